@@ -6,16 +6,17 @@ from jddvi.deflation.arnoldi import Arnoldi
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.qr_iteration import QRIteration
 from jddvi.drivers.deflate import deflate
+from jddvi.drivers.monitor.progress import Progress
 from jddvi.drivers.occupancy import occupancy
-from jddvi.drivers.progress import Progress
 from jddvi.drivers.q_values import q_values
 from jddvi.drivers.solution import ConvergenceWarning, Solution, Status
 from jddvi.drivers.solve import evaluate, solve
 from jddvi.drivers.sweep import sweep
 from jddvi.drivers.trace import Trace, trace
-from jddvi.grid import Grid
 from jddvi.learning import DDTD, TD, Dyna, Estimate, InverseVisits, Transitions, learn, sample
 from jddvi.mdp import MDP
+from jddvi.mdp.grid import Grid
+from jddvi.mdp.sharding import shard, shard_rows
 from jddvi.methods import (
     DDVI,
     PID,
@@ -28,7 +29,6 @@ from jddvi.methods import (
     PolicyIteration,
     SafeAVI,
 )
-from jddvi.sharding import shard, shard_rows
 
 __version__ = "0.1.0"
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jddvi
-from jddvi.atomic import atomic_write
+from jddvi._base.atomic import atomic_write
 from jddvi.cli import plot
 from jddvi.cli.arguments import build_parser
 from jddvi.cli.report import ProgressLog, results_csv, summary

@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base.numerics import divide, matmul, midrange, norm, span, unit_roundoff
+from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import PolicyOperator
-from jddvi.numerics import divide, matmul, midrange, norm, span, unit_roundoff
-from jddvi.pytree import PyTree, static
 
 # Where cycles go on and on the spectrum is crowded, and projections gain little: they get rarer.
 CYCLE_GROWTH, MAX_CYCLE_GROWTH = 4, 40

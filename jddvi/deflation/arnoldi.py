@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi.checks import check_count
+from jddvi._base.checks import check_count
+from jddvi._base.numerics import matmul, unit_roundoff
+from jddvi._base.pytree import PyTree, static
 from jddvi.deflation.basis import next_vector, normalize, orthonormalize, project_out
 from jddvi.deflation.eigensolver import Matvec
 from jddvi.deflation.qr_iteration import orthogonal_iteration
-from jddvi.numerics import matmul, unit_roundoff
-from jddvi.pytree import PyTree, static
 
 DERIVATIVE_ITERATIONS = 200
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jddvi.numerics import divide, matmul, norm, unit_roundoff
+from jddvi._base.numerics import divide, matmul, norm, unit_roundoff
 
 
 def initial_basis(rank: int, num_states: int, dtype: DTypeLike) -> Array:

@@ -13,11 +13,11 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
-from jddvi.checks import check_count
+from jddvi._base.checks import check_count
+from jddvi._base.numerics import divide, matmul, norm, unit_roundoff
 from jddvi.deflation.basis import initial_basis, normalize, project_out
 from jddvi.deflation.eigensolver import Eigensolver, Matvec
 from jddvi.deflation.low_rank import LowRank
-from jddvi.numerics import divide, matmul, norm, unit_roundoff
 
 KINDS = ("schur", "wielandt", "hotelling")
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jddvi.numerics import matmul
-from jddvi.pytree import PyTree
+from jddvi._base.numerics import matmul
+from jddvi._base.pytree import PyTree
 
 
 class LowRank(PyTree):

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi.checks import check_count
+from jddvi._base.checks import check_count
+from jddvi._base.pytree import PyTree, static
 from jddvi.deflation.basis import orthonormalize
 from jddvi.deflation.eigensolver import Matvec
-from jddvi.pytree import PyTree, static
 
 
 class QRIteration(PyTree):

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.numerics import divide, matmul, norm
 from jddvi.deflation.basis import normalize
-from jddvi.numerics import divide, matmul, norm
 
 MAX_BLUR = 1e-3  # a direction that rounding makes less certain than this is noise
 

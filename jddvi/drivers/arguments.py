@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi import checks
-from jddvi.bellman import Operator, build_operator, check_model, check_temperature
+from jddvi._base import checks
+from jddvi._base.numerics import is_concrete, opaque_zeros
+from jddvi._base.pytree import PyTree
+from jddvi.bellman.operators import Operator, build_operator, check_model, check_temperature
 from jddvi.drivers.loop import AUTOMATIC, MOST_STEPS, Limits
 from jddvi.drivers.precision import float32_pays, float32_suffices
-from jddvi.mdp import MDP, pad_states
+from jddvi.mdp.model import MDP, pad_states
+from jddvi.mdp.policies import check_policy
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import as_pytree
-from jddvi.numerics import is_concrete, opaque_zeros
-from jddvi.policies import check_policy
-from jddvi.pytree import PyTree
 
 
 class Problem(PyTree):

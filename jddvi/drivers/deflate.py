@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jddvi.bellman import PolicyOperator, build_operator, check_model
+from jddvi.bellman.operators import PolicyOperator, build_operator, check_model
 from jddvi.deflation import constructions
 from jddvi.deflation.eigensolver import Eigensolver
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.qr_iteration import QRIteration
 from jddvi.drivers.arguments import unlabelled
 from jddvi.mdp import MDP
-from jddvi.policies import check_policy
+from jddvi.mdp.policies import check_policy
 
 
 def deflate(

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi.bellman import ControlOperator, Operator, PolicyOperator, policy_operator
+from jddvi._base.numerics import divide, midrange
+from jddvi.bellman.maxima import soft_maximum
+from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator, policy_operator
 from jddvi.drivers.linear import normalised_image, solve_linear
 from jddvi.drivers.loop import step_budget
-from jddvi.maxima import soft_maximum
-from jddvi.numerics import divide, midrange
 
 
 @jax.custom_jvp

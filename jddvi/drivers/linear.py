@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base.numerics import divide, magnitude, midrange, opaque_zeros, unit_roundoff
 from jddvi.bellman import PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
 from jddvi.drivers.precision import float32_pays, float32_suffices
 from jddvi.methods import AdaptiveDDVI
-from jddvi.numerics import divide, magnitude, midrange, opaque_zeros, unit_roundoff
 
 Matvec = Callable[[Array], Array]
 

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base.numerics import midrange, select
+from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator
-from jddvi.bound import Certificate, certify
+from jddvi.criteria.discounted import Certificate, certify
 from jddvi.drivers.precision import float32_suffices
 from jddvi.drivers.solution import Status
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import latest_backup, products_used, unwrapped
-from jddvi.numerics import midrange, select
-from jddvi.pytree import PyTree, static
 
 AUTOMATIC = -1  # stands for a `tol` or `max_steps` that was left out, so that one program serves both
 MOST_STEPS = 2**30

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi import checks
+from jddvi._base import checks
 from jddvi.drivers.arguments import Problem
 from jddvi.drivers.linear import solve_linear
 from jddvi.drivers.loop import step_budget
-from jddvi.mdp import MDP, pad_states
+from jddvi.mdp.model import MDP, pad_states
 
 
 def occupancy(mdp: MDP, policy: Any, initial_distribution: Any) -> Array:

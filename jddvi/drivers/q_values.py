@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jddvi import checks
-from jddvi.bellman import check_model, control_operator
+from jddvi._base import checks
+from jddvi.bellman.operators import check_model, control_operator
 from jddvi.drivers.arguments import unlabelled
-from jddvi.mdp import MDP, pad_states, zero_at_terminals
+from jddvi.mdp.model import MDP, pad_states, zero_at_terminals
 
 
 def q_values(mdp: MDP, values: Any) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi.pytree import PyTree
+from jddvi._base.pytree import PyTree
 
 
 class Status(enum.IntEnum):

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jddvi.bellman import Operator, control_operator
+from jddvi.bellman.operators import Operator, control_operator
 from jddvi.drivers import loop
 from jddvi.drivers.arguments import Problem, check_limits
 from jddvi.drivers.implicit import fixed_point, softmax_backup
-from jddvi.drivers.progress import Listener
-from jddvi.drivers.segments import solve_in_segments
+from jddvi.drivers.monitor.progress import Listener
+from jddvi.drivers.monitor.segments import solve_in_segments
 from jddvi.drivers.solution import Solution, Status, report
-from jddvi.mdp import MDP, zero_at_terminals
+from jddvi.mdp.model import MDP, zero_at_terminals
 from jddvi.methods.base import Method
 
 

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from jddvi import checks
-from jddvi.devices import automatic_mesh, to_host
+from jddvi._base import checks
+from jddvi._base.devices import automatic_mesh, to_host
+from jddvi._base.tracing import freeze, is_traced, uses_devices
+from jddvi.drivers.monitor.status_line import StatusLine
 from jddvi.drivers.solution import Solution, report
-from jddvi.drivers.status_line import StatusLine
-from jddvi.frozen import freeze, is_traced, uses_devices
 
 BAR_WIDTH = 20
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi import checks
+from jddvi._base import checks
 from jddvi.bellman import Operator
 from jddvi.drivers.arguments import Problem
 from jddvi.drivers.implicit import fixed_point

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jddvi import checks
+from jddvi._base import checks
 from jddvi.envs.constants import fixed_policy
 from jddvi.mdp import MDP
 

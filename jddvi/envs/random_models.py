@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi.checks import check_count
+from jddvi._base.checks import check_count
 from jddvi.mdp import MDP
 
 

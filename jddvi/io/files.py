@@ -8,7 +8,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
-from jddvi.atomic import atomic_write
+from jddvi._base.atomic import atomic_write
 from jddvi.io.npz import read_npz, write_npz
 from jddvi.io.policy import read_policy
 from jddvi.io.table import read_table

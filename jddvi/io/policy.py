@@ -5,7 +5,7 @@ from typing import TextIO
 
 import numpy as np
 
-from jddvi.checks import row_tolerance
+from jddvi._base.checks import row_tolerance
 from jddvi.io.columns import Columns, read_columns
 from jddvi.io.labels import as_spreadsheet_text, clean, labels_or_numbers, read_labels, suggestion
 from jddvi.io.numbers import check_probabilities, read_numbers

@@ -6,7 +6,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from jddvi.checks import row_tolerance
+from jddvi._base.checks import row_tolerance
 from jddvi.io.columns import Columns, heading_key, read_columns
 from jddvi.io.entries import expected_rewards, from_entries
 from jddvi.io.labels import find_lookalikes, mark_terminal, number_labels, read_labels, suggestion

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jddvi import checks
+from jddvi._base import checks
 from jddvi.learning.transitions import Transitions
 
 

@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 from jax import Array, lax
 
-from jddvi.numerics import select
+from jddvi._base.numerics import select
 
 T = TypeVar("T")
 

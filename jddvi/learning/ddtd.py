@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jddvi.checks import check_count
+from jddvi._base.checks import check_count
+from jddvi._base.numerics import matmul
+from jddvi._base.pytree import PyTree, static
 from jddvi.deflation.basis import initial_basis
 from jddvi.deflation.constructions import schur
 from jddvi.deflation.low_rank import LowRank, Resolvent
@@ -20,8 +22,6 @@ from jddvi.learning.batching import when
 from jddvi.learning.model import Counts, check_smoothing
 from jddvi.learning.rates import Clock, LearningRate, check_rate, hold_schedule
 from jddvi.learning.transitions import Transitions, guarded
-from jddvi.numerics import matmul
-from jddvi.pytree import PyTree, static
 
 # The model changes little between refreshes, so a few iterations from the last basis keep up with it.
 ITERATIONS_PER_REFRESH = 5

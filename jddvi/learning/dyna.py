@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jddvi._base.pytree import PyTree
 from jddvi.learning.base import as_discount, as_values, increment
 from jddvi.learning.model import Counts, check_smoothing
 from jddvi.learning.transitions import Transitions, guarded
-from jddvi.pytree import PyTree
 
 
 class DynaState(PyTree):

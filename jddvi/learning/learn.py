@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jddvi import checks
+from jddvi._base import checks
 from jddvi.learning.base import Learner, as_discount
 from jddvi.learning.ddtd import DDTD
 from jddvi.learning.dyna import Dyna

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jddvi._base.numerics import divide
+from jddvi._base.pytree import PyTree
 from jddvi.learning.base import check_number, increment
 from jddvi.learning.transitions import Transitions
-from jddvi.numerics import divide
-from jddvi.pytree import PyTree
 
 
 class Counts(PyTree):

@@ -10,8 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jddvi._base.pytree import PyTree
 from jddvi.learning.base import check_number, increment
-from jddvi.pytree import PyTree
 
 
 class InverseVisits(PyTree):

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi import checks
-from jddvi.bellman import check_model, control_operator, policy_operator
+from jddvi._base import checks
+from jddvi.bellman.operators import check_model, control_operator, policy_operator
 from jddvi.learning.transitions import Transitions
 from jddvi.mdp import MDP
-from jddvi.policies import check_policy, storage_policy
+from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.transitions import Function, Storage
 
 # A draw reads a whole row, so draws are made in batches that read about this many probabilities.

@@ -4,10 +4,10 @@ from typing import Any
 
 from jax import Array
 
+from jddvi._base.pytree import PyTree
 from jddvi.learning.base import as_discount, as_values, td_error
 from jddvi.learning.rates import Clock, LearningRate, check_rate, hold_schedule
 from jddvi.learning.transitions import Transitions, guarded
-from jddvi.pytree import PyTree
 
 
 class TDState(PyTree):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi import checks
+from jddvi._base import checks
 
 
 class Transitions(NamedTuple):

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base.checks import check_count
+from jddvi._base.numerics import divide, midrange, span
+from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator, PolicyOperator
-from jddvi.checks import check_count
 from jddvi.deflation.adaptive import Basis, Sweeps, System, project, reduce_residual
 from jddvi.methods.base import State, require_policy
-from jddvi.numerics import divide, midrange, span
-from jddvi.pytree import PyTree, static
 
 
 class AdaptiveState(State):

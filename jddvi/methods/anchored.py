@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.pytree import PyTree
 from jddvi.bellman import Operator
 from jddvi.methods.base import State
-from jddvi.pytree import PyTree
 
 
 class AnchoredState(State):

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base.checks import check_count
+from jddvi._base.numerics import divide, matmul, span, unit_roundoff
+from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Operator
-from jddvi.checks import check_count
 from jddvi.methods.base import State
-from jddvi.numerics import divide, matmul, span, unit_roundoff
-from jddvi.pytree import PyTree, static
 
 NOISE = 2  # the error of a residual, in roundings
 

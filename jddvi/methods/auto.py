@@ -10,16 +10,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base.checks import check_count
+from jddvi._base.numerics import divide, matmul, norm, select, unit_roundoff
+from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Operator, PolicyOperator
-from jddvi.checks import check_count
 from jddvi.deflation.basis import normalize
 from jddvi.deflation.constructions import rank_one
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.settling import settled_dimension
 from jddvi.methods.base import require_policy
 from jddvi.methods.ddvi import DDVIState, check_positive, scalar
-from jddvi.numerics import divide, matmul, norm, select, unit_roundoff
-from jddvi.pytree import PyTree, static
 
 CONFIRMATION = 20  # a new direction must be invariant to within this multiple of `tol`
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.numerics import matmul, unit_roundoff
 from jddvi.deflation.low_rank import LowRank
 from jddvi.methods.auto import AutoDDVI, Extension
-from jddvi.numerics import matmul, unit_roundoff
 
 MAX_CORRECTION = 100  # of an eigenvector, as a multiple of w; it bounds the condition of U
 

@@ -1,8 +1,8 @@
 """DDVI with automatic QR iteration."""
 
+from jddvi._base.numerics import matmul
 from jddvi.deflation.low_rank import LowRank
 from jddvi.methods.auto import AutoDDVI, Extension
-from jddvi.numerics import matmul
 
 
 class AutoQR(AutoDDVI):

@@ -4,8 +4,8 @@ from typing import Any, Protocol
 
 from jax import Array
 
+from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator, PolicyOperator
-from jddvi.pytree import PyTree
 
 
 class Method(Protocol):

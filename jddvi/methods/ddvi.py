@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jddvi._base.checks import check_scalar
+from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Operator, PolicyOperator
-from jddvi.checks import check_scalar
 from jddvi.deflation import constructions
 from jddvi.deflation.eigensolver import Eigensolver
 from jddvi.deflation.low_rank import LowRank, Resolvent
 from jddvi.deflation.qr_iteration import QRIteration
 from jddvi.methods.base import State, require_policy
-from jddvi.pytree import PyTree, static
 
 
 class DDVIState(State):

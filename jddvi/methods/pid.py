@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base.checks import check_scalar
+from jddvi._base.numerics import divide, matmul, unit_roundoff
+from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator
-from jddvi.checks import check_scalar
 from jddvi.methods.base import State
-from jddvi.numerics import divide, matmul, unit_roundoff
-from jddvi.pytree import PyTree
 
 NOISE = 1000  # residuals within this many roundings of the values hardly move the gains
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base.numerics import span
+from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.methods.adaptive_ddvi import AdaptiveDDVI, corrected
 from jddvi.methods.base import Method, State
 from jddvi.methods.stepping import as_pytree, latest_backup, products_used
-from jddvi.numerics import span
-from jddvi.pytree import PyTree
 
 FORCING = 0.3  # an evaluation shrinks the span of the residual at least by this factor,
 BUDGET = 300  # unless it has used this many products

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator
 from jddvi.methods.base import State
-from jddvi.pytree import PyTree
 
 
 class SafeAVIState(State):

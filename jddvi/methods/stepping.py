@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator
-from jddvi.pytree import PyTree, static
 
 
 def latest_backup(operator: Operator, state: Any) -> tuple[Backup, int]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi.numerics import take
-from jddvi.pytree import PyTree
+from jddvi._base.numerics import take
+from jddvi._base.pytree import PyTree
 
 
 class Storage(PyTree):

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi.numerics import matmul
+from jddvi._base.numerics import matmul
 from jddvi.transitions.base import Storage
 
 

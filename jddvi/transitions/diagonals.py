@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi.pytree import static
+from jddvi._base.pytree import static
 from jddvi.transitions.base import Storage, choose_actions
 
 # Small models gain little, and they are the ones that get stacked for `vmap`, which needs equal offsets.

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi.checks import row_tolerance
-from jddvi.numerics import matmul, take
-from jddvi.pytree import static
+from jddvi._base.checks import row_tolerance
+from jddvi._base.numerics import matmul, take
+from jddvi._base.pytree import static
 from jddvi.transitions.base import Storage
 from jddvi.transitions.successors import Successors
 

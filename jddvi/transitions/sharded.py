@@ -17,7 +17,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 from jax.tree_util import Partial
 
-from jddvi.pytree import static
+from jddvi._base.pytree import static
 from jddvi.transitions.base import Storage
 from jddvi.transitions.diagonals import Diagonals
 from jddvi.transitions.function import Function

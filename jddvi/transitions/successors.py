@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi.numerics import is_concrete, take
+from jddvi._base.numerics import is_concrete, take
 from jddvi.transitions.base import Storage, choose_actions
 
 # The product unrolls this many successors at most, and loops over such blocks, so that the time to

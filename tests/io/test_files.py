@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jddvi
-from jddvi.atomic import atomic_write
+from jddvi._base.atomic import atomic_write
 from jddvi.io import from_gymnasium, limits, load, save
 from jddvi.io.labels import clean
 

@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi.atomic import atomic_write
+from jddvi._base.atomic import atomic_write
+from jddvi._base.devices import on_first_process, spans_processes, to_host
+from jddvi._base.numerics import unit_roundoff
 from jddvi.bellman import Operator
-from jddvi.devices import on_first_process, spans_processes, to_host
 from jddvi.drivers.arguments import Problem
-from jddvi.numerics import unit_roundoff
 
 FORMAT = 1
 VERSION_KEY = "jddvi_checkpoint"

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jddvi import checks
-from jddvi.frozen import freeze
-from jddvi.numerics import is_concrete
+from jddvi._base import checks
+from jddvi._base.numerics import is_concrete
+from jddvi._base.tracing import freeze
 from jddvi.transitions import Function
 
 MAX_STATES = np.iinfo(np.int32).max

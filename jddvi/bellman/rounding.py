@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi import checks
-from jddvi.maxima import maxima_over_actions
-from jddvi.numerics import divide, magnitude, unit_roundoff
+from jddvi._base import checks
+from jddvi._base.numerics import divide, magnitude, unit_roundoff
+from jddvi.bellman.maxima import maxima_over_actions
 from jddvi.transitions import Storage
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from jddvi import checks
-from jddvi.checks import as_array
-from jddvi.numerics import is_concrete
-from jddvi.tables import Table, check_model, state_action_rewards, store_rows
+from jddvi._base import checks
+from jddvi._base.checks import as_array
+from jddvi._base.numerics import is_concrete
+from jddvi.mdp.tables import Table, check_model, state_action_rewards, store_rows
 from jddvi.transitions import Ragged, Storage
 from jddvi.transitions.ragged import best_width, pack
 

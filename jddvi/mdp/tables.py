@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jddvi import checks
-from jddvi.checks import as_array, namespace
-from jddvi.numerics import is_concrete
+from jddvi._base import checks
+from jddvi._base.checks import as_array, namespace
+from jddvi._base.numerics import is_concrete
 from jddvi.transitions import Dense, Diagonals, Storage, Successors
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jddvi import checks
-from jddvi.rules import MAX_STATES
+from jddvi._base import checks
+from jddvi.mdp.rules import MAX_STATES
 
 
 @jax.tree_util.register_static

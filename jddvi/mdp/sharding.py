@@ -12,11 +12,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 
-from jddvi import checks, rules
-from jddvi.bellman import check_model
-from jddvi.devices import automatic_mesh, on_all_processes
-from jddvi.mdp import MDP
-from jddvi.numerics import is_concrete
+from jddvi._base import checks
+from jddvi._base.devices import automatic_mesh, on_all_processes
+from jddvi._base.numerics import is_concrete
+from jddvi.bellman.operators import check_model
+from jddvi.mdp import rules
+from jddvi.mdp.model import MDP
 from jddvi.transitions import Dense, Diagonals, Function, Ragged, Storage, Successors
 from jddvi.transitions.sharded import Band, Sharded, stack_shares
 

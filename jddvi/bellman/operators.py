@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi import checks
-from jddvi.maxima import maximum, soft_maximum
+from jddvi._base import checks
+from jddvi._base.numerics import magnitude, midrange, opaque_zeros, unit_roundoff
+from jddvi._base.pytree import PyTree, static
+from jddvi.bellman.maxima import maximum, soft_maximum
+from jddvi.bellman.rounding import accumulated, measure_product_error
 from jddvi.mdp import MDP
-from jddvi.numerics import magnitude, midrange, opaque_zeros, unit_roundoff
-from jddvi.policies import check_policy, storage_policy
-from jddvi.pytree import PyTree, static
-from jddvi.rounding import accumulated, measure_product_error
+from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.transitions import Storage
 
 

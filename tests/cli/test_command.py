@@ -14,7 +14,7 @@ import jddvi
 from jddvi.cli import main, report
 from jddvi.cli.arguments import build_parser, method_classes
 
-SAMPLE = str(Path(__file__).parents[1] / "examples" / "machine.csv")
+SAMPLE = str(Path(__file__).parents[2] / "examples" / "machine.csv")
 STATES = ["new", "worn", "failing", "broken"]
 SOLVE = ["solve", SAMPLE, "--discount", "0.99"]
 EVALUATE = ["evaluate", *SOLVE[1:]]

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi.numerics import unit_roundoff
+from jddvi._base.numerics import unit_roundoff
 
 
 @jax.custom_jvp

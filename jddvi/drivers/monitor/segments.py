@@ -13,15 +13,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jddvi import checks
+from jddvi._base import checks
+from jddvi._base.devices import on_first_process, spans_processes
+from jddvi._base.tracing import is_traced
 from jddvi.bellman import Operator
-from jddvi.devices import on_first_process, spans_processes
 from jddvi.drivers import loop
 from jddvi.drivers.arguments import Problem
-from jddvi.drivers.checkpoint import Checkpoint
-from jddvi.drivers.progress import Listener, as_listener, notify
+from jddvi.drivers.monitor.checkpoint import Checkpoint
+from jddvi.drivers.monitor.progress import Listener, as_listener, notify
 from jddvi.drivers.solution import Solution
-from jddvi.frozen import is_traced
 from jddvi.methods.base import Method
 
 GROWTH = 16  # a segment adds at most one step and this fraction of the steps so far,

@@ -14,7 +14,7 @@ import jddvi
 from tests import catalog, reference
 from tests.programs import two_processes as pair
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def start(*args, devices, log):

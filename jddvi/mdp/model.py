@@ -10,11 +10,12 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from jddvi import checks, tables
-from jddvi.numerics import is_concrete
-from jddvi.pytree import PyTree, static
-from jddvi.rules import check_rows, function_storage
-from jddvi.sparse_tables import sparse_table
+from jddvi._base import checks
+from jddvi._base.numerics import is_concrete
+from jddvi._base.pytree import PyTree, static
+from jddvi.mdp import tables
+from jddvi.mdp.rules import check_rows, function_storage
+from jddvi.mdp.sparse_tables import sparse_table
 from jddvi.transitions import Storage
 
 

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.numerics import extremes, unit_roundoff
+from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator
-from jddvi.numerics import extremes, unit_roundoff
-from jddvi.pytree import PyTree
 
 
 class Certificate(PyTree):

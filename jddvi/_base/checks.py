@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from jddvi.numerics import is_concrete
+from jddvi._base.numerics import is_concrete
 
 
 def namespace(*arrays: Any) -> Any:

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jddvi
-from jddvi.bound import certify
+from jddvi.criteria.discounted import certify
 from tests import catalog, reference
 
 S, A, B = 12, 3, 3

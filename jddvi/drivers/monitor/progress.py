@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jddvi.drivers.status_line import StatusLine
+from jddvi.drivers.monitor.status_line import StatusLine
 
 
 @dataclasses.dataclass(frozen=True)

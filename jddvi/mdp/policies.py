@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi import checks
-from jddvi.mdp import MDP, pad_states
-from jddvi.numerics import is_concrete
+from jddvi._base import checks
+from jddvi._base.numerics import is_concrete
+from jddvi.mdp.model import MDP, pad_states
 
 
 def check_policy(mdp: MDP, policy: Any) -> Any:

@@ -1,0 +1,1 @@
+"""What a backup proves, for each way of adding up rewards."""

@@ -1,0 +1,1 @@
+"""Watching a solve while it runs: progress reports and checkpoints."""
