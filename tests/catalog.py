@@ -1,5 +1,8 @@
 """Every method and every storage form. The contract test and the bound's property test run over these."""
 
+import dataclasses
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -9,33 +12,42 @@ import jddvi
 from jddvi import MDP
 from jddvi.transitions import Diagonals, Ragged
 
-# Methods that evaluate a policy, by name. Those in CONTROL have a control form too.
-METHODS = {
-    "VI": jddvi.VI(),
-    "AdaptiveDDVI": jddvi.AdaptiveDDVI(),
-    "PolicyIteration": jddvi.PolicyIteration(),
-    "DDVI": jddvi.DDVI(),
-    "DDVI-rank-3": jddvi.DDVI(rank=3, alpha=0.99),
-    "Anchored": jddvi.Anchored(),
-    "Anderson": jddvi.Anderson(),
-    "PID": jddvi.PID(),
-    "SafeAVI": jddvi.SafeAVI(),
-    "DDVI-wielandt-arnoldi": jddvi.DDVI(rank=2, deflation="wielandt", eigensolver=jddvi.Arnoldi()),
-    "DDVI-hotelling": jddvi.DDVI(rank=2, deflation="hotelling"),
-    "AutoPI": jddvi.AutoPI(),
-    "AutoQR": jddvi.AutoQR(),
-}
-CONTROL = {
-    "PID",
-    "Anchored",
-    "Anderson",
-    "SafeAVI",
-    "DDVI",
-    "VI",
-    "PolicyIteration",
-}
 
-FORMS = ["dense", "successors", "diagonals", "ragged", "function"]
+class Entry(NamedTuple):
+    method: object
+    budget: int  # the steps that it may take to an error of 1e-9 on `random_rows()` at γ = 0.95
+    has_control_form: bool
+
+
+ENTRIES = {
+    "VI": Entry(jddvi.VI(), 480, True),
+    "AdaptiveDDVI": Entry(jddvi.AdaptiveDDVI(), 7, False),
+    "PolicyIteration": Entry(jddvi.PolicyIteration(), 7, True),
+    "DDVI": Entry(jddvi.DDVI(), 450, True),
+    "DDVI-rank-3": Entry(jddvi.DDVI(rank=3, alpha=0.99), 55, False),
+    "Anchored": Entry(jddvi.Anchored(), 500, True),
+    "Anderson": Entry(jddvi.Anderson(), 55, True),
+    "PID": Entry(jddvi.PID(), 750, True),
+    "SafeAVI": Entry(jddvi.SafeAVI(), 180, True),
+    "DDVI-wielandt-arnoldi": Entry(
+        jddvi.DDVI(2, deflation="wielandt", eigensolver=jddvi.Arnoldi()), 75, False
+    ),
+    "DDVI-hotelling": Entry(jddvi.DDVI(rank=2, deflation="hotelling"), 65, False),
+    "AutoPI": Entry(jddvi.AutoPI(), 70, False),
+    "AutoQR": Entry(jddvi.AutoQR(), 70, False),
+}
+METHODS = {name: entry.method for name, entry in ENTRIES.items()}
+CONTROL = {name for name, entry in ENTRIES.items() if entry.has_control_form}
+
+# Each storage form, made from a model that `MDP.from_successors` built. `build` adds those with a constructor.
+CONVERSIONS = {
+    "successors": lambda mdp: mdp.transitions,
+    "diagonals": lambda mdp: diagonals(np.asarray(mdp.to_dense())),
+    "ragged": lambda mdp: Ragged.from_csr(
+        sp.csr_array(np.asarray(mdp.to_dense()).reshape(-1, mdp.num_states)), mdp.num_actions, width=2
+    ),
+}
+FORMS = ["dense", *CONVERSIONS, "function"]
 
 
 def random_rows(seed=0, num_states=12, num_actions=3, branching=3):
@@ -69,14 +81,13 @@ def build(form, next_states, probs, rewards, discount, **options):
     if form == "dense":
         return MDP.from_dense(to_dense(next_states, probs), rewards, discount, **options)
     mdp = MDP.from_successors(next_states, probs, rewards, discount, **options)
-    if form == "successors":
-        return mdp
-    dense = np.asarray(mdp.to_dense())
-    if form == "ragged":
-        storage = Ragged.from_csr(sp.csr_array(dense.reshape(-1, num_states)), num_actions, width=2)
-    else:
-        states, _, targets = np.nonzero(dense)
-        offsets, rows = tuple(np.unique(targets - states).tolist()), np.arange(num_states)
-        padded = np.pad(dense, ((0, 0), (0, 0), (num_states, num_states)))
-        storage = Diagonals(jnp.asarray([padded[rows, :, rows + num_states + k].T for k in offsets]), offsets)
-    return MDP(storage, mdp.stored_rewards, mdp.discount, mdp.stored_mask, mdp.stored_terminal, num_states)
+    return dataclasses.replace(mdp, transitions=CONVERSIONS[form](mdp))
+
+
+def diagonals(dense):
+    """With one of two sets of offsets, so that models of one size share their compiled programs."""
+    size, rows = len(dense), np.arange(len(dense))
+    states, _, targets = np.nonzero(dense)
+    reach = 2 if np.abs(targets - states).max() <= 2 else size - 1
+    offsets, padded = tuple(range(-reach, reach + 1)), np.pad(dense, ((0, 0), (0, 0), (size, size)))
+    return Diagonals(jnp.asarray([padded[rows, :, rows + size + k].T for k in offsets]), offsets)

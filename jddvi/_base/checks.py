@@ -5,14 +5,28 @@ also returns whether it passed, and the caller makes the fault show as `Status.I
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax import Array
 
 from jddvi._base.numerics import is_concrete
+
+
+class Range(NamedTuple):
+    """The numbers that a setting may take."""
+
+    description: str
+    contains: Callable[[Any], Any]
+
+
+FINITE = Range("finite", lambda x: (x > -np.inf) & (x < np.inf))
+POSITIVE = Range("positive and finite", lambda x: (x > 0) & (x < np.inf))
+NONNEGATIVE = Range("finite and 0 or more", lambda x: (x >= 0) & (x < np.inf))
+UNIT_INTERVAL = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 
 
 def namespace(*arrays: Any) -> Any:
@@ -88,6 +102,24 @@ def check_scalar(value: Any, name: str, dtype: np.dtype) -> Any:
     return cast(array, dtype)
 
 
+def check_setting(value: Any, name: str, allowed: Range) -> Any:
+    """Whether a method's or learner's setting is one number in its range. If concrete and not, it raises."""
+    number = check_scalar(value, name, np.dtype(np.float64) if is_concrete(value) else float_type())
+    return refuse(~allowed.contains(number), lambda: f"{name} must be {allowed.description}, not {value}")
+
+
+def check_floats(owner: Any, **ranges: Range) -> None:
+    """`check_setting` for the attributes that are floats. Others pass, as JAX puts placeholders there."""
+    for name, allowed in ranges.items():
+        if isinstance(value := getattr(owner, name), float):
+            check_setting(value, name, allowed)
+
+
+def setting(owner: Any, name: str, dtype: np.dtype) -> Array:
+    """A number among the attributes of a method, as an array of `dtype`."""
+    return jnp.asarray(check_scalar(getattr(owner, name), name, dtype))
+
+
 def check_discount(discount: Any, dtype: np.dtype) -> Any:
     """The discount as an array of `dtype`."""
     given = as_array(discount, "discount")
@@ -112,7 +144,7 @@ def check_flags(flags: Any, name: str, shape: tuple[int, ...]) -> Any:
 
 def check_rewards(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     """(S, A) rewards with −inf where an action is not allowed, and 0 in terminal states."""
-    rewards = settle_rewards(rewards, action_mask, terminal)
+    rewards = apply_flags(rewards, action_mask, terminal)
     xp = namespace(rewards)
     refuse(
         xp.isnan(rewards) | (rewards == np.inf),
@@ -125,7 +157,7 @@ def check_rewards(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     return rewards
 
 
-def settle_rewards(rewards: Any, action_mask: Any, terminal: Any) -> Any:
+def apply_flags(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     """Write the mask and the terminal states into (S, A) rewards."""
     xp = namespace(rewards, action_mask, terminal)
     if action_mask is not None:
@@ -137,7 +169,7 @@ def settle_rewards(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     return rewards
 
 
-def check_rows(sums: Any, smallest: Any, num_terms: Any, in_use: Any, normalize: bool) -> Any:
+def check_row_sums(sums: Any, smallest: Any, num_terms: Any, in_use: Any, normalize: bool) -> Any:
     """Which (S, A) rows are distributions, given their sums and least entries. Those `in_use` must be."""
     xp = namespace(sums)
     sum_valid = sums > 0 if normalize else xp.abs(sums - 1) <= row_tolerance(num_terms)

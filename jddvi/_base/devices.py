@@ -4,9 +4,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import AxisType, Mesh
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jddvi._base.numerics import is_concrete
 
 T = TypeVar("T")
 MESSAGE_BYTES = 1024
@@ -23,6 +27,52 @@ def automatic_mesh(mesh: Mesh | None) -> Mesh:
     if processes != {jax.process_index()} and len(processes) != jax.process_count():
         raise ValueError("mesh must have devices of every process, or only of this one")
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def along_first_axis(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+def place(array: Any, mesh: Mesh, *, split: bool = False) -> Array:
+    """The array on every device, or `split` along its first axis."""
+    sharding = along_first_axis(mesh) if split else NamedSharding(mesh, PartitionSpec())
+    if not is_concrete(array):
+        return jax.jit(lambda x: x, out_shardings=sharding)(array)
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+def run_length(size: int, mesh: Mesh) -> int:
+    """How many of `size` rows each device gets."""
+    return -(-size // mesh.size)
+
+
+def run_starts(size: int, mesh: Mesh) -> Array:
+    """The first of `size` rows that each device gets, held by that device."""
+    return place(np.arange(mesh.size, dtype=np.int32) * run_length(size, mesh), mesh, split=True)
+
+
+def stack_shares(array: Array, axis: int, num_devices: int) -> Array:
+    """Cut one axis into equal runs, filled up with zeros, and stack them along a new first axis."""
+    axis %= array.ndim
+    widths = [(0, -size % num_devices if i == axis else 0) for i, size in enumerate(array.shape)]
+    shape = (*array.shape[:axis], num_devices, -1, *array.shape[axis + 1 :])
+    return jnp.moveaxis(jnp.pad(array, widths).reshape(shape), axis, 0)
+
+
+def deal(array: Any, axis: int, mesh: Mesh) -> Array:
+    """`stack_shares`, with each share on its device. A concrete array is cut on the host, share by share."""
+    if not is_concrete(array):
+        return place(stack_shares(array, axis, mesh.size), mesh, split=True)
+    whole = np.moveaxis(np.asarray(array), axis, 0)
+    size, shape = run_length(len(whole), mesh), list(array.shape)
+    shape[axis] = size
+
+    def share(index: Any) -> np.ndarray:
+        part, filled = whole[(index[0].start or 0) * size :][:size], np.zeros(shape, whole.dtype)
+        np.moveaxis(filled, axis, 0)[: len(part)] = part
+        return filled[None]
+
+    return jax.make_array_from_callback((mesh.size, *shape), along_first_axis(mesh), share)
 
 
 def spans_processes(tree: Any) -> bool:

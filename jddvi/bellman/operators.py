@@ -1,6 +1,6 @@
-"""Bellman operators: all that a method sees of a model."""
+"""The Bellman operators, and what one application of them gives."""
 
-import math
+import abc
 from typing import Any
 
 import jax
@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi._base import checks
-from jddvi._base.numerics import magnitude, midrange, opaque_zeros, unit_roundoff
-from jddvi._base.pytree import PyTree, static
+from jddvi._base.numerics import magnitude, midrange, opaque_zeros
+from jddvi._base.pytree import PyTree
 from jddvi.bellman.maxima import maximum, soft_maximum
-from jddvi.bellman.rounding import accumulated, measure_product_error
-from jddvi.mdp import MDP
-from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.transitions import Storage
 
 
@@ -35,7 +31,7 @@ class Backup(PyTree):
     trial_policy: Array | None = None
 
 
-class Operator(PyTree):
+class Operator(PyTree, abc.ABC):
     """A Bellman operator T. `operator(values)` is TV.
 
     Attributes:
@@ -52,7 +48,6 @@ class Operator(PyTree):
     # that is not valid.
     product_error: Array
     reward_error: Array
-    rough: bool = static(default=False, kw_only=True)  # whether a correction may be solved in float32
 
     @property
     def num_states(self) -> int:
@@ -72,7 +67,15 @@ class Operator(PyTree):
     @property
     def is_control(self) -> bool:
         """Whether T maximises over actions, and so is not linear."""
-        return isinstance(self, ControlOperator)
+        return False
+
+    @property
+    def is_soft(self) -> bool:
+        return False
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.product_error)
 
     @jax.jit
     def __call__(self, values: Array) -> Array:
@@ -107,14 +110,15 @@ class Operator(PyTree):
             self.target,
             self.product_error,
             self.reward_error,
-            rough=self.rough,
         )
 
+    @abc.abstractmethod
     def _apply(self, values: Array | None) -> tuple[Any, ...]:
-        raise NotImplementedError
+        """TV and the policies of a `Backup`. None stands for V = 0."""
 
+    @abc.abstractmethod
     def _chain(self, backup: Backup) -> Storage:
-        raise NotImplementedError
+        """The transitions of the greedy policy."""
 
     def _check(self, values: Array) -> Array:
         values = jnp.asarray(values, self.dtype)
@@ -136,11 +140,6 @@ class PolicyOperator(Operator):
         """(P^π)ᵀ y."""
         return self.transitions.spread(y[None])
 
-    def astype(self, dtype: np.dtype) -> "PolicyOperator":
-        """The products and the discount in another dtype, if the storage has one, for rough work."""
-        transitions = self.transitions.astype(dtype)
-        return self.replace(transitions=transitions, discount=self.discount.astype(transitions.dtype))
-
     def _apply(self, values: Array | None) -> tuple[Array]:
         assert self.rewards is not None
         return (self.rewards if values is None else self.rewards + self.discount * self.matvec(values),)
@@ -155,11 +154,18 @@ class ControlOperator(Operator):
     terminal: Array | None
     temperature: Array | None
 
+    @property
+    def is_control(self) -> bool:
+        return True
+
+    @property
+    def is_soft(self) -> bool:
+        return self.temperature is not None
+
     def map_q(self, fn: Any, values: Array | None, *per_state: Any) -> Any:
         """`fn(q, states, *per_state)`, with q action-major: see `Storage.map_rows`. None stands for V = 0."""
 
-        def on_rows(expected: Array, computed: Array, states: Array, stored: Array | None, *rest: Any) -> Any:
-            rewards = computed if stored is None else stored
+        def on_rows(expected: Array, rewards: Array, states: Array, *rest: Any) -> Any:
             return fn(rewards if values is None else rewards + self.discount * expected, states, *rest)
 
         unused = jnp.zeros(self.num_states, self.dtype)
@@ -178,96 +184,3 @@ class ControlOperator(Operator):
         policy = backup.policy if backup.trial_policy is None else backup.trial_policy
         assert policy is not None
         return self.transitions.follow(policy)
-
-
-def bellman_operator(mdp: MDP, policy: Any = None, *, temperature: Any = None) -> Operator:
-    """The operator that evaluates `policy`, or the control operator if there is none.
-
-    Args:
-        mdp: the model.
-        policy: actions (S,) or probabilities (S, A). Its chain P^π is gathered once, here.
-        temperature: τ > 0, for soft control.
-    """
-    check_model(mdp)
-    policy = None if policy is None else check_policy(mdp, policy)
-    return build_operator(mdp, policy, check_temperature(mdp, temperature, policy))
-
-
-def build_operator(mdp: MDP, policy: Any, temperature: Any) -> Operator:
-    """`bellman_operator` for arguments that are already checked."""
-    control = control_operator(mdp, temperature)
-    if policy is not None:
-        return policy_operator(control, *storage_policy(mdp, policy))
-    if mdp.num_actions == 1:  # nothing to choose, so every method applies
-        return policy_operator(control, jnp.zeros(control.num_states, jnp.int32), jnp.array(True))
-    return control
-
-
-def control_operator(mdp: MDP, temperature: Any = None) -> ControlOperator:
-    """The control operator, with its rounding errors measured on the model as it is now."""
-    rewards = mdp.stored_rewards
-    if rewards is not None:
-        rewards = jnp.asarray(checks.settle_rewards(rewards, mdp.stored_mask, mdp.stored_terminal)).T
-    discount, zero = jnp.asarray(mdp.discount), jnp.zeros((), mdp.dtype)
-    product_error = measure_product_error(*lax.stop_gradient((mdp.transitions, rewards)))
-    valid, soft_error = (discount >= 0) & (discount < 1), zero
-    if temperature is not None:
-        temperature = jnp.asarray(temperature)
-        valid &= (temperature > 0) & jnp.isfinite(temperature)
-        roundings = 2 * mdp.num_actions + 32 * (1 + math.log(mdp.num_actions))
-        soft_error = temperature * roundings * unit_roundoff(mdp.dtype)
-    product_error = jnp.where(valid, product_error, jnp.nan)
-    return ControlOperator(
-        mdp.transitions, rewards, discount, zero, product_error, soft_error, mdp.stored_terminal, temperature
-    )
-
-
-def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> PolicyOperator:
-    """The operator of a policy, given as `Storage.follow` takes it."""
-
-    def earned(rewards: Array, policy: Array, terminal: Array | None) -> tuple[Array, Array]:
-        rewards = rewards if terminal is None else jnp.where(terminal[None], 0, rewards)
-        if policy.ndim == 1:
-            chosen = jnp.take_along_axis(rewards, policy[None], 0, mode="promise_in_bounds")[0]
-            return chosen, jnp.abs(chosen)
-        barred = rewards == -jnp.inf
-        terms = policy * jnp.where(barred, 0, rewards)
-        return terms.sum(axis=0), jnp.where(barred & (policy > 0), jnp.inf, jnp.abs(terms)).sum(axis=0)
-
-    rewards, sizes = control.transitions.map_rows(
-        lambda _, computed, __, stored, *rest: earned(computed if stored is None else stored, *rest),
-        jnp.zeros(control.num_states, control.dtype),
-        control.rewards,
-        policy,
-        control.terminal,
-    )
-    chain, size = control.transitions.follow(policy), magnitude(lax.stop_gradient(sizes))
-    product_error, reward_error = control.product_error, jnp.zeros_like(size)
-    if policy.ndim == 2:
-        mixing = 2 * control.cost + 2  # to normalise the policy, and to average over its actions
-        product_error += accumulated(chain.roundings() + mixing, control.dtype)
-        reward_error = accumulated(mixing, control.dtype) * size
-    product_error = jnp.where(valid & jnp.isfinite(size), product_error, jnp.nan)
-    return PolicyOperator(chain, rewards, control.discount, control.target, product_error, reward_error)
-
-
-def check_model(mdp: Any) -> None:
-    """Refuse anything but one model."""
-    if not isinstance(mdp, MDP):
-        raise TypeError(f"mdp must be a jddvi.MDP, not {type(mdp).__name__}: see MDP.from_dense")
-    if np.ndim(mdp.discount) or (mdp.stored_rewards is not None and mdp.stored_rewards.ndim > 2):
-        raise ValueError("mdp is a batch of models: map over it with jax.vmap or jddvi.sweep")
-
-
-def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:
-    """An optional temperature, as a scalar of the model's dtype."""
-    if temperature is None:
-        return None
-    if policy is not None:
-        raise ValueError("a temperature applies to control, not to the evaluation of a policy")
-    stored = checks.check_scalar(temperature, "temperature", mdp.dtype)
-    checks.refuse(
-        ~((stored >= np.finfo(mdp.dtype).tiny) & (stored < np.inf)),
-        lambda: f"temperature must be positive and finite, not {temperature}; leave it out for hard control",
-    )
-    return stored

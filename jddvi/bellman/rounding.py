@@ -19,8 +19,7 @@ def measure_product_error(transitions: Storage, rewards: Array | None) -> Array:
     the rows are measured again.
     """
 
-    def defects(sums: Array, computed: Array, _: Array, stored: Array | None) -> Array:
-        rewards = computed if stored is None else stored
+    def defects(sums: Array, rewards: Array, _: Array) -> Array:
         defect = jnp.where(rewards == -jnp.inf, 0, jnp.abs(sums - 1))
         defect = jnp.where((rewards < jnp.inf) & ~jnp.isnan(sums), defect, jnp.inf)
         worst, best_reward = maxima_over_actions(defect, rewards)

@@ -8,16 +8,10 @@ import time
 import numpy as np
 
 from jddvi import MDP, Progress, Solution, Status
+from jddvi.drivers.solution import remedy
 from jddvi.io.labels import as_spreadsheet_text, labels_or_numbers
 
 SECONDS_BETWEEN_REPORTS = 5.0
-
-_REMEDIES = {
-    Status.MAX_STEPS: "Raise --max-steps or --tol, or try another --method.",
-    Status.PRECISION_LIMIT: "Rounding allows no smaller bound: raise --tol.",
-    Status.DIVERGED: "The values overflow float64: scale the rewards down.",
-    Status.INVALID_MODEL: "The model is not valid.",
-}
 
 
 def results_csv(mdp: MDP, values: np.ndarray, policy: np.ndarray) -> bytes:
@@ -50,7 +44,8 @@ def summary(solution: Solution) -> str:
     )
     if status == Status.CONVERGED:
         return f"converged: {_describe(solution)}.{rescue}"
-    return f"not converged ({status.name}): {_describe(solution)}.{rescue} {_REMEDIES[status]}"
+    advice = remedy(status, solution.error_bound.dtype, flags=True)
+    return f"not converged ({status.name}): {_describe(solution)}.{rescue} {advice}"
 
 
 class ProgressLog:

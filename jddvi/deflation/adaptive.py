@@ -17,8 +17,9 @@ from jax import Array, lax
 
 from jddvi._base.numerics import divide, matmul, midrange, norm, span, unit_roundoff
 from jddvi._base.pytree import PyTree, static
-from jddvi.bellman import PolicyOperator
+from jddvi.transitions.base import Product
 
+RANK, SWEEPS = 10, 10  # the directions kept, and the products in the first cycle
 # Where cycles go on and on the spectrum is crowded, and projections gain little: they get rarer.
 CYCLE_GROWTH, MAX_CYCLE_GROWTH = 4, 40
 
@@ -26,15 +27,18 @@ CYCLE_GROWTH, MAX_CYCLE_GROWTH = 4, 40
 class System(PyTree):
     """M, and how to look at a residual: up to a constant for γP^π, and in the 1-norm for its transpose."""
 
-    chain: PolicyOperator
+    matrix: Product
+    discount: Array
     transposed: bool = static(default=False)
-
-    @classmethod
-    def adjoint(cls, chain: PolicyOperator) -> "System":
-        return cls(chain.replace(transitions=chain.transitions.transposed()), transposed=True)
+    rough: bool = static(default=False)  # whether `reduce_residual` works in float32
 
     def matvec(self, x: Array) -> Array:
-        return self.chain.discount * self.chain.matvec(x)
+        return self.discount * self.matrix.expect(x)[0]
+
+    def in_float32(self) -> "System":
+        """The same system with cheaper products, if its storage form has them."""
+        matrix = self.matrix.astype(np.dtype(np.float32))
+        return self.replace(matrix=matrix, discount=self.discount.astype(matrix.dtype))
 
     def measure(self, residual: Array) -> Array:
         """A norm in which M contracts."""
@@ -108,18 +112,24 @@ def project(system: System, residual: Array, sweeps: Sweeps, basis: Basis) -> tu
 
 @functools.partial(jax.jit, static_argnames=("rank", "sweeps"))
 def reduce_residual(
-    system: System, residual: Array, target: Array, budget: Array | int, *, rank: int, sweeps: int
+    system: System,
+    residual: Array,
+    target: Array,
+    budget: Array | int,
+    *,
+    rank: int = RANK,
+    sweeps: int = SWEEPS,
 ) -> tuple[Array, Array]:
     """Cycle until the residual measures at most `target`, or `budget` products are used.
 
     Returns x and the products used. The first cycle has `sweeps` sweeps.
     """
     dtype, scale = residual.dtype, system.measure(residual)
-    if system.chain.rough:
-        system = system.replace(chain=system.chain.astype(np.dtype(np.float32)))
+    if system.rough:
+        system = system.in_float32()
     # At unit size, no square overflows or underflows.
     start = divide(residual if system.transposed else residual - midrange(residual), scale)
-    start = start.astype(system.chain.dtype)
+    start = start.astype(system.matrix.dtype)
     # The recurrence drifts from the true residual, so it is not followed all the way down.
     target = jnp.maximum(divide(target, scale), 100 * unit_roundoff(start.dtype)).astype(start.dtype)
 

@@ -9,12 +9,16 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete, opaque_zeros
-from jddvi._base.pytree import PyTree
-from jddvi.bellman.operators import Operator, build_operator, check_model, check_temperature
-from jddvi.drivers.loop import AUTOMATIC, MOST_STEPS, Limits
-from jddvi.drivers.precision import float32_pays, float32_suffices
-from jddvi.mdp.model import MDP, pad_states
+from jddvi._base.pytree import PyTree, static
+from jddvi.criteria.base import MOST_STEPS, Criterion
+from jddvi.criteria.discounted import Discounted
+from jddvi.deflation.precision import rough_corrections
+from jddvi.drivers.loop import Loop
+from jddvi.drivers.stopping import AUTOMATIC, Limits, StoppingRule
+from jddvi.mdp import MDP
+from jddvi.mdp.episodes import pad_states
 from jddvi.mdp.policies import check_policy
+from jddvi.mdp.validation import check_model, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import as_pytree
@@ -28,6 +32,7 @@ class Problem(PyTree):
     temperature: Array | None
     method: Method
     initial_values: Array | None
+    rough: bool | None = static()  # see `Loop`
 
     @classmethod
     def checked(
@@ -41,10 +46,14 @@ class Problem(PyTree):
         if method is None:
             method = PolicyIteration() if policy is None else AdaptiveDDVI()
         temperature = check_temperature(mdp, temperature, policy)
-        return cls(unlabelled(mdp), policy, temperature, as_pytree(method), initial_values)
+        rough = rough_corrections(mdp.num_states, mdp.dtype, mdp.discount)
+        return cls(unlabelled(mdp), policy, temperature, as_pytree(method), initial_values, rough)
 
-    def operator(self) -> Operator:
-        return build_operator(self.mdp, self.policy, self.temperature)
+    def criterion(self) -> Criterion:
+        return Discounted.prepare(self.mdp, self.policy, self.temperature)
+
+    def loop(self, criterion: Criterion, limits: Limits) -> Loop:
+        return Loop(StoppingRule(criterion, limits), self.method, self.rough)
 
     def start_values(self) -> Array:
         if self.initial_values is None:
@@ -59,10 +68,7 @@ def unlabelled(mdp: MDP) -> MDP:
 
 def check_limits(tol: Any, max_steps: Any, mdp: MDP) -> Limits:
     """`tol` and `max_steps` as arrays."""
-    rough: bool | None = False
-    if float32_pays(mdp.num_states, mdp.dtype):
-        rough = bool(float32_suffices(float(mdp.discount))) if is_concrete(mdp.discount) else None
-    return Limits(_check_tol(tol, mdp.dtype), _check_max_steps(max_steps), rough)
+    return Limits(_check_tol(tol, mdp.dtype), _check_max_steps(max_steps))
 
 
 def _check_tol(tol: Any, dtype: np.dtype) -> Any:

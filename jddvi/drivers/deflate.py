@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jddvi.bellman.operators import PolicyOperator, build_operator, check_model
+from jddvi.bellman import PolicyOperator
+from jddvi.bellman.builders import build_operator
 from jddvi.deflation import constructions
 from jddvi.deflation.eigensolver import Eigensolver
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.qr_iteration import QRIteration
 from jddvi.drivers.arguments import unlabelled
 from jddvi.mdp import MDP
+from jddvi.mdp.episodes import pad_states, visible, zero_at
 from jddvi.mdp.policies import check_policy
+from jddvi.mdp.validation import check_model
 
 
 def deflate(
@@ -49,7 +52,7 @@ def deflate(
 def _deflate(mdp: MDP, policy: Array | None, eigensolver: Eigensolver, rank: int, kind: str) -> LowRank:
     operator = build_operator(mdp, policy, None)
     deflation, _ = constructions.build(
-        Partial(_until_the_end, operator, mdp.stored_terminal),
+        Partial(_until_the_end, operator, mdp),
         mdp.num_states,
         mdp.dtype,
         rank=rank,
@@ -57,12 +60,10 @@ def _deflate(mdp: MDP, policy: Array | None, eigensolver: Eigensolver, rank: int
         eigensolver=eigensolver,
         stochastic=mdp.stored_terminal is None,
     )
-    return deflation.replace(block=jnp.where(jnp.isfinite(operator.product_error), deflation.block, jnp.nan))
+    return deflation.replace(block=jnp.where(operator.is_valid, deflation.block, jnp.nan))
 
 
-def _until_the_end(operator: PolicyOperator, terminal: Array | None, x: Array) -> Array:
-    """P^π x, with terminal states worth 0. Hidden states are terminal, and come last."""
-    if terminal is None:
-        return operator.matvec(x)
-    padded = jnp.where(terminal, 0, jnp.pad(x, (0, len(terminal) - len(x))))
-    return jnp.where(terminal, 0, operator.matvec(padded))[: len(x)]
+def _until_the_end(operator: PolicyOperator, mdp: MDP, x: Array) -> Array:
+    """P^π x, with terminal states worth 0."""
+    terminal = mdp.stored_terminal
+    return visible(mdp, zero_at(terminal, operator.matvec(zero_at(terminal, pad_states(mdp, x)))))

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base.numerics import divide, midrange
+from jddvi.bellman.builders import policy_operator
 from jddvi.bellman.maxima import soft_maximum
-from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator, policy_operator
-from jddvi.drivers.linear import normalised_image, solve_linear
-from jddvi.drivers.loop import step_budget
+from jddvi.bellman.operators import ControlOperator, PolicyOperator
+from jddvi.criteria.base import Criterion
+from jddvi.criteria.linear import normalised_image
 
 
 @jax.custom_jvp
-def fixed_point(operator: Operator, values: Array, actions: Array | None, trusted: Array) -> Array:
-    """`values`, which are the fixed point of `operator`, with the derivatives of that fixed point.
+def fixed_point(criterion: Criterion, values: Array, actions: Array | None, trusted: Array) -> Array:
+    """`values`, which are the operator's fixed point, with the derivatives of that fixed point.
 
     Hard control is differentiated along `actions`. Unless `trusted`, the derivatives are NaN.
     """
@@ -28,13 +29,14 @@ def fixed_point(operator: Operator, values: Array, actions: Array | None, truste
 
 @fixed_point.defjvp
 def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    operator, _, actions, trusted = primals
+    criterion, _, actions, trusted = primals
     values = fixed_point(*primals)  # not the plain values, so that higher derivatives see them move
-    _, change = jax.jvp(lambda operator: _image(operator, values, actions), (operator,), (tangents[0],))
+    _, change = jax.jvp(
+        lambda operator: _image(operator, values, actions), (criterion.operator,), (tangents[0].operator,)
+    )
 
-    chain = _chain(operator, values, actions)
-    budget = jnp.where(trusted, step_budget(lax.stop_gradient(operator.discount)), 0)
-    return values, solve_linear(chain, change, budget)
+    chain = _chain(criterion.operator, values, actions)
+    return values, criterion.solve_linear(chain, change, trusted, transposed=False)
 
 
 def softmax_backup(operator: ControlOperator, values: Array) -> tuple[Array, Array]:
@@ -43,10 +45,8 @@ def softmax_backup(operator: ControlOperator, values: Array) -> tuple[Array, Arr
     temperature, center = operator.temperature, lax.stop_gradient(midrange(values))
     sums = operator.transitions.expect(jnp.ones_like(values))
 
-    def on_rows(
-        expected: Array, computed: Array, _: Array, stored: Array | None, sums: Array, ends: Any
-    ) -> Any:
-        q = (computed if stored is None else stored) + operator.discount * divide(expected, sums)
+    def on_rows(expected: Array, rewards: Array, _: Array, sums: Array, ends: Array | None) -> Any:
+        q = rewards + operator.discount * divide(expected, sums)
         return soft_maximum(q, temperature, ends)
 
     image, policy = operator.transitions.map_rows(
@@ -55,12 +55,8 @@ def softmax_backup(operator: ControlOperator, values: Array) -> tuple[Array, Arr
     return image + operator.discount * center, policy
 
 
-def _is_soft(operator: Operator) -> bool:
-    return isinstance(operator, ControlOperator) and operator.temperature is not None
-
-
 def _image(operator: Any, values: Array, actions: Array | None) -> Array:
-    if _is_soft(operator):
+    if operator.is_soft:
         return softmax_backup(operator, values)[0]
     return normalised_image(_chain(operator, values, actions), values)
 
@@ -68,6 +64,6 @@ def _image(operator: Any, values: Array, actions: Array | None) -> Array:
 def _chain(operator: Any, values: Array, actions: Array | None) -> PolicyOperator:
     if not operator.is_control:
         return operator
-    policy = softmax_backup(operator, values)[1] if _is_soft(operator) else actions
+    policy = softmax_backup(operator, values)[1] if operator.is_soft else actions
     assert policy is not None
     return policy_operator(operator, policy, jnp.array(True))

@@ -1,6 +1,6 @@
 """`occupancy`: where a policy spends its discounted time."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base import checks
+from jddvi.bellman import PolicyOperator
 from jddvi.drivers.arguments import Problem
-from jddvi.drivers.linear import solve_linear
-from jddvi.drivers.loop import step_budget
-from jddvi.mdp.model import MDP, pad_states
+from jddvi.mdp import MDP
+from jddvi.mdp.episodes import pad_states, visible
 
 
 def occupancy(mdp: MDP, policy: Any, initial_distribution: Any) -> Array:
@@ -39,10 +39,9 @@ def occupancy(mdp: MDP, policy: Any, initial_distribution: Any) -> Array:
 
 @jax.jit
 def _occupancy(problem: Problem, start: Array) -> Array:
-    chain: Any = problem.operator()
-    start = pad_states(problem.mdp, start)
-    budget = jnp.where(jnp.isfinite(chain.product_error), step_budget(lax.stop_gradient(chain.discount)), 0)
-    visits = solve_linear(chain, start, budget, transposed=True)
+    criterion, start = problem.criterion(), pad_states(problem.mdp, start)
+    chain = cast(PolicyOperator, criterion.operator)
+    visits = criterion.solve_linear(chain, start, chain.is_valid, transposed=True)
     # Rounding can leave a rarely visited state just below 0. Lift it, and keep its derivative.
     lift = jnp.where(jnp.all(start >= 0), jnp.maximum(-visits, 0), 0)
-    return (visits + lax.stop_gradient(lift))[: problem.mdp.num_states]
+    return visible(problem.mdp, visits + lax.stop_gradient(lift))

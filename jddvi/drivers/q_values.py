@@ -7,9 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jddvi._base import checks
-from jddvi.bellman.operators import check_model, control_operator
+from jddvi.bellman.builders import control_operator
 from jddvi.drivers.arguments import unlabelled
-from jddvi.mdp.model import MDP, pad_states, zero_at_terminals
+from jddvi.mdp import MDP
+from jddvi.mdp.episodes import pad_states, visible, zero_at
+from jddvi.mdp.validation import check_model
 
 
 def q_values(mdp: MDP, values: Any) -> Array:
@@ -24,5 +26,5 @@ def q_values(mdp: MDP, values: Any) -> Array:
 @jax.jit
 def _q_values(mdp: MDP, values: Array) -> Array:
     operator = control_operator(mdp)
-    q = operator.map_q(lambda q, _: q, zero_at_terminals(mdp, pad_states(mdp, values)))
-    return jnp.where(jnp.isfinite(operator.product_error), q, jnp.nan).T[: mdp.num_states]
+    q = operator.map_q(lambda q, _: q, zero_at(mdp.stored_terminal, pad_states(mdp, values)))
+    return visible(mdp, jnp.where(operator.is_valid, q, jnp.nan).T)

@@ -92,18 +92,21 @@ def _warn(statuses: np.ndarray, bounds: np.ndarray) -> None:
         status, failed = Status(code), statuses == code
         which = f"{failed.sum()} of {failed.size} solves" if failed.ndim else "The solve"
         message = f"{which} ended with {status.name} and an error bound of {bounds[failed].max():.3g}. "
-        warnings.warn(message + _advice(status, bounds.dtype), ConvergenceWarning, stacklevel=_caller_depth())
+        warnings.warn(message + remedy(status, bounds.dtype), ConvergenceWarning, stacklevel=_caller_depth())
 
 
-def _advice(status: Status, dtype: np.dtype) -> str:
+def remedy(status: Status, dtype: np.dtype, *, flags: bool = False) -> str:
+    """What to do about a status, in terms of the arguments of `solve` or of the command's `flags`."""
+    tol, max_steps = ("--tol", "--max-steps") if flags else ("tol", "max_steps")
+    retry = "try another --method" if flags else "go on with initial_values=solution.values"
     wider = ""
     if dtype == np.float32:
         wider = ', or build the model in float64 after jax.config.update("jax_enable_x64", True)'
     return {
-        Status.MAX_STEPS: "Raise max_steps or tol, or go on with initial_values=solution.values.",
-        Status.PRECISION_LIMIT: f"Rounding in {dtype} allows no smaller bound: raise tol{wider}.",
-        Status.DIVERGED: f"The values are not finite in {dtype}: "
-        f"check initial_values, or scale the rewards down{wider}.",
+        Status.MAX_STEPS: f"Raise {max_steps} or {tol}, or {retry}.",
+        Status.PRECISION_LIMIT: f"Rounding in {dtype} allows no smaller bound: raise {tol}{wider}.",
+        Status.DIVERGED: f"The values overflow {dtype}: "
+        f"{'' if flags else 'check initial_values, or '}scale the rewards down{wider}.",
         Status.INVALID_MODEL: "A probability, successor, reward, discount, temperature or the policy "
         "is not valid, or an allowed action has no row. Build the model from concrete arrays to see which.",
     }[status]

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jddvi.bellman.operators import Operator, control_operator
-from jddvi.drivers import loop
+from jddvi.bellman.builders import control_operator
+from jddvi.criteria.base import Criterion
 from jddvi.drivers.arguments import Problem, check_limits
 from jddvi.drivers.implicit import fixed_point, softmax_backup
+from jddvi.drivers.loop import Run
 from jddvi.drivers.monitor.progress import Listener
 from jddvi.drivers.monitor.segments import solve_in_segments
 from jddvi.drivers.solution import Solution, Status, report
-from jddvi.mdp.model import MDP, zero_at_terminals
+from jddvi.drivers.stopping import Limits
+from jddvi.mdp import MDP
+from jddvi.mdp.episodes import visible, zero_at
 from jddvi.methods.base import Method
 
 
@@ -82,31 +85,33 @@ def evaluate(
     return _run(problem, check_limits(tol, max_steps, mdp), progress, checkpoint, checkpoint_seconds)
 
 
-def _run(problem: Problem, limits: loop.Limits, progress: Any, checkpoint: Any, seconds: Any) -> Solution:
+def _run(problem: Problem, limits: Limits, progress: Any, checkpoint: Any, seconds: Any) -> Solution:
     if (progress is False or progress is None) and checkpoint is None:
         return report(_solve(problem, limits))
     return report(solve_in_segments(problem, limits, finish, progress, checkpoint, seconds))
 
 
 @jax.jit
-def _solve(problem: Problem, limits: loop.Limits) -> Solution:
-    operator = problem.operator()
+def _solve(problem: Problem, limits: Limits) -> Solution:
+    criterion = problem.criterion()
+    values = None if problem.initial_values is None else problem.start_values()
     # The iteration is not differentiated: `finish` attaches the derivatives of the fixed point.
-    frozen, method, limits, values = lax.stop_gradient(
-        (operator, problem.method, limits, None if problem.initial_values is None else problem.start_values())
-    )
-    run = loop.advance(frozen, method, limits, loop.start(frozen, method, values))
-    return finish(problem, operator, limits, run)
+    loop, values = lax.stop_gradient((problem.loop(criterion, limits), values))
+    return finish(problem, criterion, limits, loop.advance(loop.start(values)))
 
 
-def finish(problem: Problem, operator: Operator, limits: loop.Limits, run: loop.Run) -> Solution:
+def finish(problem: Problem, criterion: Criterion, limits: Limits, run: Run) -> Solution:
     """The solution of a run that is over."""
-    mdp = problem.mdp
-    status = loop.status(lax.stop_gradient(operator), limits, run)
+    mdp, loop, certificate = (
+        problem.mdp,
+        lax.stop_gradient(problem.loop(criterion, limits)),
+        run.standing.certificate,
+    )
+    status = loop.rule.status(run.standing)
     invalid = status == Status.INVALID_MODEL
-    values = zero_at_terminals(mdp, run.best.values + run.certificate.shift)
+    values = zero_at(mdp.stored_terminal, run.best.values + certificate.shift)
     values = jnp.where(invalid, jnp.nan, values)
-    num_matvecs = loop.num_matvecs(operator, run)
+    num_matvecs = loop.num_matvecs(run)
 
     is_soft = problem.temperature is not None
     actions = None if is_soft else run.best.policy
@@ -118,19 +123,19 @@ def finish(problem: Problem, operator: Operator, limits: loop.Limits, run: loop.
         num_matvecs += mdp.num_actions
 
     trusted = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    values = fixed_point(operator, values, actions, trusted)
+    values = fixed_point(criterion, values, actions, trusted)
     policy = actions
     if is_soft:
         policy = softmax_backup(control_operator(mdp, problem.temperature), values)[1].T
         num_matvecs += mdp.num_actions
     assert policy is not None
     return Solution(
-        values=jnp.where(invalid, values, zero_at_terminals(mdp, values))[: mdp.num_states],
-        policy=policy[: mdp.num_states],
-        error_bound=jnp.where(invalid, jnp.inf, run.certificate.error_bound),
+        values=visible(mdp, jnp.where(invalid, values, zero_at(mdp.stored_terminal, values))),
+        policy=visible(mdp, policy),
+        error_bound=jnp.where(invalid, jnp.inf, certificate.error_bound),
         converged=status == Status.CONVERGED,
         status=status,
-        num_steps=run.num_steps,
+        num_steps=run.standing.num_steps,
         num_matvecs=num_matvecs,
         rescued=run.safe_steps > 0,
     )

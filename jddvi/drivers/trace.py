@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base import checks
-from jddvi.bellman import Operator
+from jddvi.criteria.base import Criterion
 from jddvi.drivers.arguments import Problem
 from jddvi.drivers.implicit import fixed_point
 from jddvi.mdp import MDP
-from jddvi.methods import PolicyIteration
+from jddvi.mdp.episodes import visible
 from jddvi.methods.base import Method
-from jddvi.methods.stepping import as_pytree, products_used, unwrapped
+from jddvi.methods.stepping import as_pytree, products_used, traits_of, unwrapped
 
 
 class Trace(NamedTuple):
@@ -64,16 +64,16 @@ def trace(
 
 @functools.partial(jax.jit, static_argnames="num_steps")
 def _trace(problem: Problem, record: Callable[[Array], Any] | None, num_steps: int) -> Trace:
-    operator, method = problem.operator(), unwrapped(problem.method)
-    is_valid = jnp.isfinite(operator.product_error)
+    criterion, method = problem.criterion(), unwrapped(problem.method)
+    operator = criterion.operator
 
     def row(values: Array, state: Any, count: Array) -> Trace:
-        values = jnp.where(is_valid, values, jnp.nan)[: problem.mdp.num_states]
+        values = visible(problem.mdp, jnp.where(operator.is_valid, values, jnp.nan))
         return Trace(values if record is None else record(values), products_used(operator, state, count))
 
     def step(state: Any, count: Array) -> tuple[Any, Trace]:
-        if isinstance(method, PolicyIteration):
-            state, values = _improve(method, operator, state)
+        if traits_of(method).has_inner_loop:
+            state, values = _improve(method, criterion, state)
         else:
             state = method.step(operator, state)
             values = state.values
@@ -85,8 +85,8 @@ def _trace(problem: Problem, record: Callable[[Array], Any] | None, num_steps: i
     return jax.tree.map(lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]), first, rows)
 
 
-def _improve(method: PolicyIteration, operator: Operator, state: Any) -> tuple[Any, Array]:
+def _improve(method: Method, criterion: Criterion, state: Any) -> tuple[Any, Array]:
     """A step of policy iteration. Its inner loop cannot be unrolled, so it counts as an exact evaluation."""
-    frozen_method, frozen_operator, state = lax.stop_gradient((as_pytree(method), operator, state))
+    frozen_method, frozen_operator, state = lax.stop_gradient((as_pytree(method), criterion.operator, state))
     improved = frozen_method.step(frozen_operator, state)
-    return improved, fixed_point(operator, improved.values, state.backup.trial_policy, jnp.array(True))
+    return improved, fixed_point(criterion, improved.values, state.backup.trial_policy, jnp.array(True))

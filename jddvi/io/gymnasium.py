@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jddvi.io.entries import expected_rewards, from_entries
-from jddvi.mdp.model import MDP, hide_states
+from jddvi.mdp import MDP
+from jddvi.mdp.episodes import hide_states
 
 
 def from_gymnasium(env: Any, discount: Any, *, normalize: bool = False) -> MDP:

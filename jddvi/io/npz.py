@@ -11,7 +11,8 @@ import numpy as np
 from jddvi.io import limits
 from jddvi.io.entries import from_entries
 from jddvi.io.labels import labels_or_numbers, mark_terminal
-from jddvi.mdp.model import MDP, hide_states
+from jddvi.mdp import MDP
+from jddvi.mdp.episodes import hide_states
 
 FORMAT_VERSION = 1
 

@@ -1,6 +1,5 @@
 """What a learner is."""
 
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax.numpy as jnp
@@ -40,12 +39,6 @@ def as_discount(discount: Any, dtype: np.dtype, settings_are_valid: Any) -> Arra
     """The discount for a learner's state: NaN, as all updates then are, if anything traced is not valid."""
     discount = checks.check_scalar(checks.check_discount(discount, dtype), "discount", dtype)
     return jnp.where(settings_are_valid & (discount >= 0) & (discount < 1), discount, jnp.nan).astype(dtype)
-
-
-def check_number(value: Any, name: str, allowed: str, is_allowed: Callable[[Any], Any]) -> Any:
-    """Whether a learner's setting is one number and `allowed`. A concrete one that is not raises."""
-    number = checks.check_scalar(value, name, checks.float_type())
-    return checks.refuse(~is_allowed(number), lambda: f"{name} must be {allowed}, not {value}")
 
 
 def increment(count: ArrayLike) -> Array:

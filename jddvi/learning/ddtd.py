@@ -10,15 +10,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jddvi._base.checks import check_count
+from jddvi._base.batching import when
+from jddvi._base.checks import POSITIVE, check_count, check_setting
 from jddvi._base.numerics import matmul
 from jddvi._base.pytree import PyTree, static
 from jddvi.deflation.basis import initial_basis
 from jddvi.deflation.constructions import schur
 from jddvi.deflation.low_rank import LowRank, Resolvent
 from jddvi.deflation.qr_iteration import orthogonal_iteration
-from jddvi.learning.base import as_discount, as_values, check_number, td_error
-from jddvi.learning.batching import when
+from jddvi.learning.base import as_discount, as_values, td_error
 from jddvi.learning.model import Counts, check_smoothing
 from jddvi.learning.rates import Clock, LearningRate, check_rate, hold_schedule
 from jddvi.learning.transitions import Transitions, guarded
@@ -81,7 +81,7 @@ class DDTD(PyTree):
     def init(self, values: Array, discount: Array) -> DDTDState:
         values = as_values(values)
         num_states, dtype = len(values), values.dtype
-        discount = as_discount(discount, dtype, self._check())
+        discount = as_discount(discount, dtype, self._check_settings())
         if self.deflation is None:
             counts, basis = Counts.start(num_states), initial_basis(self.rank or 1, num_states, dtype)
             deflation = _of_uniform_model(basis)
@@ -115,8 +115,8 @@ class DDTD(PyTree):
     def _resolvent(self, deflation: LowRank, discount: Array) -> Resolvent:
         return deflation.resolvent(jnp.asarray(self.alpha, discount.dtype) * discount)
 
-    def _resume(self, state: DDTDState, discount: Array) -> DDTDState:
-        discount = as_discount(discount, state.values.dtype, self._check())
+    def _resume_state(self, state: DDTDState, discount: Array) -> DDTDState:
+        discount = as_discount(discount, state.values.dtype, self._check_settings())
         deflation = state.deflation if self.deflation is None else self._fixed_deflation(state.values)
         resolvent = self._resolvent(deflation, discount)
         return state.replace(discount=discount, deflation=deflation, resolvent=resolvent)
@@ -131,8 +131,8 @@ class DDTD(PyTree):
             raise ValueError(f"rank is {self.rank}, but deflation has rank {shape[0]}: leave rank out")
         return jax.tree.map(lambda factor: jnp.asarray(factor, values.dtype), self.deflation)
 
-    def _check(self) -> Any:
-        positive = check_number(self.alpha, "alpha", "positive and finite", lambda a: (a > 0) & (a < np.inf))
+    def _check_settings(self) -> Any:
+        positive = check_setting(self.alpha, "alpha", POSITIVE)
         return positive & check_rate(self.learning_rate) & check_smoothing(self.smoothing)
 
 

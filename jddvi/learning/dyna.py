@@ -50,7 +50,7 @@ class Dyna(PyTree):
             Counts.start(len(zeros)),
             zeros,
             jnp.zeros(len(zeros), jnp.int32),
-            as_discount(discount, zeros.dtype, self._check()),
+            as_discount(discount, zeros.dtype, self._check_settings()),
             jnp.asarray(self.smoothing, zeros.dtype),
         )
 
@@ -62,11 +62,12 @@ class Dyna(PyTree):
         means = means.at[x].add((transition.rewards - means[x]) / visits[x].astype(means.dtype))
         return state.replace(counts=state.counts.add(transition), mean_rewards=means, visits=visits)
 
-    def _resume(self, state: DynaState, discount: Array) -> DynaState:
+    def _resume_state(self, state: DynaState, discount: Array) -> DynaState:
         dtype = state.mean_rewards.dtype
         return state.replace(
-            discount=as_discount(discount, dtype, self._check()), smoothing=jnp.asarray(self.smoothing, dtype)
+            discount=as_discount(discount, dtype, self._check_settings()),
+            smoothing=jnp.asarray(self.smoothing, dtype),
         )
 
-    def _check(self) -> Any:
+    def _check_settings(self) -> Any:
         return check_smoothing(self.smoothing)

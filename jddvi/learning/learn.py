@@ -12,13 +12,8 @@ from jax.tree_util import Partial
 
 from jddvi._base import checks
 from jddvi.learning.base import Learner, as_discount
-from jddvi.learning.ddtd import DDTD
-from jddvi.learning.dyna import Dyna
-from jddvi.learning.td import TD
 from jddvi.learning.transitions import Transitions, check_transitions, guarded
 from jddvi.methods.stepping import as_pytree, unwrapped
-
-BuiltIn = TD | DDTD | Dyna
 
 
 class Estimate(NamedTuple):
@@ -124,9 +119,8 @@ def _starting_state(learner: Learner, values: Array, discount: Array, earlier: A
                 f"{jnp.result_type(expected)} of shape {jnp.shape(expected)}: "
                 "keep num_states, the rank and the dtype of the rewards"
             )
-    return (
-        unwrapped(learner)._resume(earlier, discount) if isinstance(unwrapped(learner), BuiltIn) else earlier
-    )
+    resume = getattr(unwrapped(learner), "_resume_state", None)
+    return earlier if resume is None else resume(earlier, discount)
 
 
 def _read(state: Any) -> Array:
@@ -140,5 +134,5 @@ def _check_learner(learner: Any) -> None:
         raise TypeError(f"learner must be an instance: write {learner.__name__}(), with the parentheses")
     if not (callable(getattr(learner, "init", None)) and callable(getattr(learner, "step", None))):
         raise TypeError(f"learner must have init and step, as jddvi.TD() has, but is {learner!r}")
-    if isinstance(learner, BuiltIn):
-        learner._check()  # now, since its numbers are traced from here on
+    if hasattr(learner, "_check_settings"):
+        learner._check_settings()  # now, since its numbers are traced from here on

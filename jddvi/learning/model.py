@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jddvi._base.checks import UNIT_INTERVAL, check_setting
 from jddvi._base.numerics import divide
 from jddvi._base.pytree import PyTree
-from jddvi.learning.base import check_number, increment
+from jddvi.learning.base import increment
 from jddvi.learning.transitions import Transitions
 
 
@@ -39,4 +40,4 @@ class Counts(PyTree):
 
 def check_smoothing(smoothing: Any) -> Any:
     """Whether θ is valid. A concrete one that is not raises."""
-    return check_number(smoothing, "smoothing", "in [0, 1]", lambda theta: (theta >= 0) & (theta <= 1))
+    return check_setting(smoothing, "smoothing", UNIT_INTERVAL)

@@ -10,8 +10,9 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jddvi._base.checks import NONNEGATIVE, UNIT_INTERVAL, check_setting
 from jddvi._base.pytree import PyTree
-from jddvi.learning.base import check_number, increment
+from jddvi.learning.base import increment
 
 
 class InverseVisits(PyTree):
@@ -61,7 +62,7 @@ def hold_schedule(learner: Any) -> None:
 def check_rate(rate: Any) -> Any:
     """Whether the rate is valid. A concrete one that is not raises."""
     if isinstance(rate, InverseVisits):
-        return check_number(rate.power, "power", "in [0, 1]", lambda power: (power >= 0) & (power <= 1))
+        return check_setting(rate.power, "power", UNIT_INTERVAL)
     if callable(rate):
         return True
-    return check_number(rate, "learning_rate", "finite and 0 or more", lambda x: (x >= 0) & (x < np.inf))
+    return check_setting(rate, "learning_rate", NONNEGATIVE)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base import checks
-from jddvi.bellman.operators import check_model, control_operator, policy_operator
+from jddvi.bellman.builders import control_operator, policy_operator
 from jddvi.learning.transitions import Transitions
 from jddvi.mdp import MDP
 from jddvi.mdp.policies import check_policy, storage_policy
-from jddvi.transitions import Function, Storage
+from jddvi.mdp.validation import check_model
 
 # A draw reads a whole row, so draws are made in batches that read about this many probabilities.
 BATCH_ENTRIES = 2**20
@@ -46,8 +46,8 @@ def sample(key: Array, mdp: MDP, policy: Any, num_samples: int) -> Transitions:
 def _sample(key: Array, mdp: MDP, policy: Array, num_samples: int) -> tuple[Transitions, Array]:
     control = control_operator(mdp)
     policy, policy_is_valid = storage_policy(mdp, policy)
-    valid = jnp.isfinite(policy_operator(control, policy, policy_is_valid).product_error)
-    storage: Any = mdp.transitions
+    valid = policy_operator(control, policy, policy_is_valid).is_valid
+    storage = mdp.transitions
 
     def draw(index: Array) -> Transitions:
         state_key, action_key, next_key = jax.random.split(jax.random.fold_in(key, index), 3)
@@ -57,7 +57,7 @@ def _sample(key: Array, mdp: MDP, policy: Array, num_samples: int) -> tuple[Tran
         else:
             action = jax.random.choice(action_key, mdp.num_actions, p=policy[:, state]).astype(jnp.int32)
         next_state = storage.draw(next_key, state, action).astype(jnp.int32)
-        reward = storage.row(state, action)[2] if control.rewards is None else control.rewards[action, state]
+        reward = storage.reward(state, action) if control.rewards is None else control.rewards[action, state]
 
         terminated = jnp.array(False)
         if control.terminal is not None:
@@ -66,17 +66,9 @@ def _sample(key: Array, mdp: MDP, policy: Array, num_samples: int) -> tuple[Tran
             next_state = jnp.where(was_over | (next_state >= mdp.num_states), state, next_state)
         return Transitions(state, jnp.where(valid, reward, jnp.nan), next_state, terminated)
 
-    largest_batch = max(1, BATCH_ENTRIES // (_row_width(storage) + mdp.num_actions))
+    largest_batch = max(1, BATCH_ENTRIES // (storage.row_width + mdp.num_actions))
     num_batches = max(1, -(-num_samples // largest_batch))
     batch_size = -(-num_samples // num_batches)
     indices = jnp.arange(num_batches * batch_size, dtype=jnp.uint32).reshape(num_batches, batch_size)
     batches = lax.map(jax.vmap(draw), indices)
     return jax.tree.map(lambda field: field.ravel()[:num_samples], batches), valid
-
-
-def _row_width(storage: Storage) -> int:
-    """About how many numbers one row takes."""
-    share = getattr(storage, "shares", storage)  # of one device, if the model is sharded
-    if isinstance(share, Function):
-        return share.branching
-    return sum(leaf.size for leaf in jax.tree.leaves(storage)) // (storage.num_states * storage.num_actions)

@@ -34,7 +34,9 @@ class TD(PyTree):
 
     def init(self, values: Array, discount: Array) -> TDState:
         values = as_values(values)
-        return TDState(values, as_discount(discount, values.dtype, self._check()), Clock.start(len(values)))
+        return TDState(
+            values, as_discount(discount, values.dtype, self._check_settings()), Clock.start(len(values))
+        )
 
     def step(self, state: TDState, transition: Transitions) -> TDState:
         values = state.values
@@ -43,8 +45,8 @@ class TD(PyTree):
         change = rate * td_error(values, state.discount, transition)
         return state.replace(values=values.at[transition.states].add(change), clock=clock)
 
-    def _resume(self, state: TDState, discount: Array) -> TDState:
-        return state.replace(discount=as_discount(discount, state.values.dtype, self._check()))
+    def _resume_state(self, state: TDState, discount: Array) -> TDState:
+        return state.replace(discount=as_discount(discount, state.values.dtype, self._check_settings()))
 
-    def _check(self) -> Any:
+    def _check_settings(self) -> Any:
         return check_rate(self.learning_rate)

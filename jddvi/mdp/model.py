@@ -14,7 +14,8 @@ from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
 from jddvi.mdp import tables
-from jddvi.mdp.rules import check_rows, function_storage
+from jddvi.mdp.episodes import pad_states, visible
+from jddvi.mdp.rules import check_every_row, function_storage
 from jddvi.mdp.sparse_tables import sparse_table
 from jddvi.transitions import Storage
 
@@ -36,7 +37,7 @@ class MDP(PyTree):
         action_labels: the names of the actions, or None.
     """
 
-    # The stored parts may have more than `num_states` rows: see `hide_states`.
+    # The stored parts may have more than `num_states` rows: see `episodes.py`.
     transitions: Storage
     stored_rewards: Array | None
     discount: Array
@@ -149,7 +150,7 @@ class MDP(PyTree):
         """
         storage = function_storage(fn, num_states, num_actions, cache_bytes, normalize)
         if check:
-            check_rows(storage)
+            check_every_row(storage)
         return _assemble(tables.Table(storage, None, None, None), discount)
 
     @property
@@ -166,24 +167,24 @@ class MDP(PyTree):
     def rewards(self) -> Array:
         """Expected rewards (S, A): −inf where an action is not allowed, and 0 in terminal states."""
         rewards = _computed_rewards(self.transitions) if self.stored_rewards is None else self.stored_rewards
-        return self._visible(rewards, axis=-2)
+        return visible(self, rewards, axis=-2)
 
     @property
     def action_mask(self) -> Array | None:
         """The mask (S, A) that the model was built with, or None."""
-        return None if self.stored_mask is None else self._visible(self.stored_mask, axis=-2)
+        return None if self.stored_mask is None else visible(self, self.stored_mask, axis=-2)
 
     @property
     def terminal(self) -> Array | None:
         """The terminal states (S,) that the model was built with, or None."""
-        return None if self.stored_terminal is None else self._visible(self.stored_terminal, axis=-1)
+        return None if self.stored_terminal is None else visible(self, self.stored_terminal, axis=-1)
 
     def to_dense(self) -> Array:
         """The probabilities as (S, A, S). A row sums to less than 1 where a transition ends the episode."""
         to_dense: Callable[[Storage], Array] = type(self.transitions).to_dense
         for _ in range(self.discount.ndim):
             to_dense = jax.vmap(to_dense)
-        return self._visible(self._visible(to_dense(self.transitions), axis=-3), axis=-1)
+        return visible(self, visible(self, to_dense(self.transitions), axis=-3), axis=-1)
 
     def tabulate(self) -> "MDP":
         """The same model, stored: faster to solve than a function, for S·A·B entries of memory."""
@@ -220,10 +221,6 @@ class MDP(PyTree):
         sizes = f"{self.num_states} states, {self.num_actions} actions"
         return f"MDP({sizes}, discount {self.discount}, {self.dtype})"
 
-    def _visible(self, array: Array, axis: int) -> Array:
-        hides_none = array.shape[axis] == self.num_states
-        return array if hides_none else jax.lax.slice_in_dim(array, 0, self.num_states, axis=axis)
-
     def _new_rewards(self, rewards: Any) -> Array:
         rewards = checks.as_array(rewards, "rewards")
         if rewards.shape != (*self.discount.shape, self.num_states, self.num_actions):
@@ -236,24 +233,12 @@ class MDP(PyTree):
         return _to_device(checks.check_rewards(rewards, *flags))
 
 
-def hide_states(mdp: MDP, num_states: int) -> MDP:
-    """Keep the states from `num_states` on, which must be terminal, out of every result.
-
-    Deflation needs rows that sum to 1, so a transition that ends an episode leads to such a state.
-    """
-    return dataclasses.replace(mdp, num_states=num_states)
-
-
-def pad_states(mdp: MDP, array: Any, axis: int = 0) -> Any:
-    """Extend an array over the user's states to the hidden ones."""
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, mdp.transitions.num_states - mdp.num_states)
-    return checks.namespace(array).pad(array, widths) if widths[axis][1] else array
-
-
-def zero_at_terminals(mdp: MDP, values: Array) -> Array:
-    """Values over all states, hidden ones too, with the terminal states set to 0."""
-    return values if mdp.stored_terminal is None else jnp.where(mdp.stored_terminal, 0, values)
+def row_rewards(mdp: MDP) -> Array | None:
+    """The rewards as `Storage.map_rows` takes them: (A, S), or None if the storage form has its own."""
+    if mdp.stored_rewards is None:
+        return None
+    # Leaves can change after a constructor has checked them, so the mask is applied again.
+    return checks.apply_flags(mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal).T
 
 
 def _assemble(table: tables.Table, discount: Any) -> MDP:
@@ -290,9 +275,9 @@ def _labels(labels: Sequence[Any] | None, name: str, count: int) -> tuple[str, .
 @jax.jit
 def _computed_rewards(transitions: Storage) -> Array:
     unused = jnp.zeros(transitions.num_states, transitions.dtype)
-    return transitions.map_rows(lambda _, rewards, __: rewards, unused).T
+    return transitions.map_rows(lambda _, rewards, __: rewards, unused, None).T
 
 
 @jax.jit
-def _tabulate(transitions: Any, rewards: Array | None) -> tuple[Storage, Array]:
+def _tabulate(transitions: Storage, rewards: Array | None) -> tuple[Storage, Array]:
     return transitions.tabulate(), _computed_rewards(transitions) if rewards is None else rewards

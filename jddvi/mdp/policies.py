@@ -8,7 +8,8 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
-from jddvi.mdp.model import MDP, pad_states
+from jddvi.mdp.episodes import pad_states, visible
+from jddvi.mdp.model import MDP
 
 
 def check_policy(mdp: MDP, policy: Any) -> Any:
@@ -46,9 +47,7 @@ def storage_policy(mdp: MDP, policy: Any) -> tuple[Array, Array]:
         return pad_states(mdp, jnp.where(in_range, policy, 0)), in_range.all()
     sums = policy.sum(axis=1, keepdims=True)
     valid = jnp.all(policy >= 0) & jnp.all(jnp.abs(sums - 1) <= checks.row_tolerance(mdp.num_actions))
-    num_hidden = mdp.transitions.num_states - mdp.num_states
-    hidden = jnp.zeros((num_hidden, mdp.num_actions), policy.dtype).at[:, 0].set(1)
-    return jnp.concatenate([policy / sums, hidden]).T, valid
+    return pad_states(mdp, policy / sums, fill=1 / mdp.num_actions).T, valid
 
 
 def _check_entries(policy: np.ndarray, num_actions: int) -> None:
@@ -72,9 +71,9 @@ def _check_entries(policy: np.ndarray, num_actions: int) -> None:
 
 
 def _check_allowed(mdp: MDP, policy: np.ndarray) -> None:
-    barred = np.asarray(mdp.stored_rewards)[: mdp.num_states] == -np.inf
+    barred = visible(mdp, np.asarray(mdp.stored_rewards)) == -np.inf
     if mdp.stored_terminal is not None:
-        barred &= ~np.asarray(mdp.stored_terminal)[: mdp.num_states, None]
+        barred &= ~visible(mdp, np.asarray(mdp.stored_terminal))[:, None]
     taken = policy > 0 if policy.ndim == 2 else policy[:, None] == np.arange(mdp.num_actions)
     checks.refuse(
         taken & barred, lambda s, a: f"the policy takes action {a} in state {s}, where it is not allowed"

@@ -24,7 +24,7 @@ TRACING_NOTE = (
 def function_storage(
     fn: Callable[..., Any], num_states: int, num_actions: int, cache_bytes: int, normalize: bool
 ) -> Function:
-    """See `MDP.from_function`. Only the shapes are checked here; `check_rows` does the rest."""
+    """See `MDP.from_function`. Only the shapes are checked here; `check_every_row` does the rest."""
     if not callable(fn):
         raise TypeError(f"fn must be a function of a state and an action, not {type(fn).__name__}")
     num_states = checks.check_count(num_states, "num_states")
@@ -46,7 +46,7 @@ def function_storage(
     )
 
 
-def check_rows(storage: Function) -> None:
+def check_every_row(storage: Function) -> None:
     """Run the rule on every row, and raise the error that a stored model would get. Traced rules pass."""
     if not is_concrete(storage):
         return
@@ -86,13 +86,13 @@ def _first_faulty_state(storage: Function) -> Array:
         broken = (jnp.isnan(sums) | ~(rewards < jnp.inf)).any(axis=0) | (rewards == -jnp.inf).all(axis=0)
         return jnp.where(broken, states, MAX_STATES)
 
-    lowest = storage.map_rows(faulty_states, jnp.zeros(storage.total_states, storage.dtype)).min()
+    lowest = storage.map_rows(faulty_states, jnp.zeros(storage.total_states, storage.dtype), None).min()
     return jnp.where(lowest < MAX_STATES, lowest, -1)
 
 
 def _check_row(storage: Function, state: int, action: int) -> None:
     first_state = 0 if storage.first_state is None else int(storage.first_state)
-    _, settled_probs, reward = storage.row(jnp.int32(state - first_state), jnp.int32(action))
+    _, checked_probs, reward = storage.row(jnp.int32(state - first_state), jnp.int32(action))
     if reward == -np.inf:
         return
     next_states, probs, _ = map(np.asarray, storage.fn(jnp.int32(state), jnp.int32(action)))
@@ -101,7 +101,7 @@ def _check_row(storage: Function, state: int, action: int) -> None:
         raise ValueError(
             f"{place} has the successor {outside[0]}, but the states are 0 to {storage.total_states - 1}"
         )
-    if np.isnan(settled_probs).any():
+    if np.isnan(checked_probs).any():
         raise ValueError(checks.describe_row(place, probs.sum(dtype=np.float64), float(probs.min())))
     if not np.isfinite(reward):
         raise ValueError(f"the reward of {place} is {reward} in {storage.dtype}")

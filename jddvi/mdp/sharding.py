@@ -1,6 +1,7 @@
 """`shard` and `shard_rows`: a model whose states are split across devices."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,19 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jddvi._base import checks
-from jddvi._base.devices import automatic_mesh, on_all_processes
-from jddvi._base.numerics import is_concrete
-from jddvi.bellman.operators import check_model
+from jddvi._base.devices import along_first_axis, automatic_mesh, on_all_processes, place, run_length
 from jddvi.mdp import rules
-from jddvi.mdp.model import MDP
-from jddvi.transitions import Dense, Diagonals, Function, Ragged, Storage, Successors
-from jddvi.transitions.sharded import Band, Sharded, stack_shares
-
-STATE_AXIS: dict[type, int] = {Dense: -3, Successors: -2, Diagonals: -1}  # of every leaf of the form
+from jddvi.mdp.model import MDP, row_rewards
+from jddvi.mdp.validation import check_model
+from jddvi.transitions import Function, Successors
+from jddvi.transitions.sharded import Sharded
 
 
 def shard(mdp: MDP, mesh: Mesh | None = None) -> MDP:
@@ -37,28 +35,19 @@ def shard(mdp: MDP, mesh: Mesh | None = None) -> MDP:
     """
     check_model(mdp)
     mesh = _check_mesh(mesh)
-    storage, rewards = mdp.transitions, mdp.stored_rewards
-    if isinstance(part := getattr(storage, "head", storage), Sharded):
-        if part.mesh != mesh:
+    if mdp.transitions.devices is not None:
+        if mdp.transitions.devices != mesh:
             raise ValueError("mdp is already sharded, on another mesh: shard the original model instead")
         return mdp
 
-    if isinstance(storage, Ragged):  # its trees serve rows of any device, so each level is split by itself
-        storage = jax.tree.map(
-            lambda x: _split(x, mesh), storage, is_leaf=lambda x: isinstance(x, Successors)
-        )
-    elif rewards is None:
-        storage = _split(storage, mesh)
-    else:
-        settled = checks.settle_rewards(rewards, mdp.stored_mask, mdp.stored_terminal)
-        storage, rewards = _split(storage, mesh).replace(rewards=_spread(settled.T, -1, mesh)), None
+    storage, has_rewards = mdp.transitions.split(functools.partial(Sharded.of, mesh=mesh), row_rewards(mdp))
     return dataclasses.replace(
         mdp,
         transitions=storage,
-        stored_rewards=_by_state(rewards, mesh),
+        stored_rewards=None if has_rewards else _by_state(mdp.stored_rewards, mesh),
         stored_mask=_by_state(mdp.stored_mask, mesh),
         stored_terminal=_by_state(mdp.stored_terminal, mesh),
-        discount=_place(mdp.discount, mesh),
+        discount=place(mdp.discount, mesh),
     )
 
 
@@ -83,7 +72,7 @@ def shard_rows(
     """
     mesh = _check_mesh(mesh)
     num_states = checks.check_count(num_states, "num_states", minimum=mesh.size)
-    size, devices = -(-num_states // mesh.size), list(mesh.devices.flat)
+    size, devices = run_length(num_states, mesh), list(mesh.devices.flat)
 
     def build(device: Any) -> tuple[tuple[int, ...], Any]:
         # A device whose run lies wholly beyond the states only needs rows of the right shape.
@@ -100,12 +89,12 @@ def shard_rows(
 
     def joined(*pieces: Array) -> Array:
         shape = (mesh.size, *pieces[0].shape[1:])
-        return jax.make_array_from_single_device_arrays(shape, _along_first_axis(mesh), list(pieces))
+        return jax.make_array_from_single_device_arrays(shape, along_first_axis(mesh), list(pieces))
 
     table, rewards = jax.tree.map(joined, *shares)
     discount = checks.check_discount(checks.check_scalar(discount, "discount", np.dtype(float)), table.dtype)
     storage = Sharded(table, None, rewards, num_states, mesh)
-    return MDP(storage, None, _place(discount, mesh), None, None, num_states)
+    return MDP(storage, None, place(discount, mesh), None, None, num_states)
 
 
 def _check_mesh(mesh: Mesh | None) -> Mesh:
@@ -118,50 +107,9 @@ def _check_mesh(mesh: Mesh | None) -> Mesh:
     return mesh
 
 
-def _split(storage: Any, mesh: Mesh) -> Sharded:
-    size, rule = -(-storage.num_states // mesh.size), None
-    first_states = _place(np.arange(mesh.size, dtype=np.int32) * size, mesh, split=True)
-    shares: Storage
-    if isinstance(storage, Function):
-        rule = jax.tree.map(lambda leaf: _place(leaf, mesh), storage.fn)
-        shares = storage.replace(fn=None, num_rows=size, first_state=first_states)
-    else:
-        shares = jax.tree.map(lambda leaf: _spread(leaf, STATE_AXIS[type(storage)], mesh), storage)
-    if isinstance(shares, Diagonals):
-        shares = Band(shares.probs, shares.offsets, first_states)
-    return Sharded(shares, rule, None, storage.num_states, mesh)
-
-
-def _spread(array: Any, axis: int, mesh: Mesh) -> Array:
-    """`stack_shares`, with each share on its device. A concrete array is cut on the host, share by share."""
-    if not is_concrete(array):
-        return _place(stack_shares(array, axis, mesh.size), mesh, split=True)
-    whole = np.moveaxis(np.asarray(array), axis, 0)
-    size, shape = -(-len(whole) // mesh.size), list(array.shape)
-    shape[axis] = size
-
-    def share(index: Any) -> np.ndarray:
-        part, filled = whole[(index[0].start or 0) * size :][:size], np.zeros(shape, whole.dtype)
-        np.moveaxis(filled, axis, 0)[: len(part)] = part
-        return filled[None]
-
-    return jax.make_array_from_callback((mesh.size, *shape), _along_first_axis(mesh), share)
-
-
 def _by_state(array: Array | None, mesh: Mesh) -> Array | None:
     """JAX splits an array only into equal parts. Where those do not exist, every device gets all of it."""
-    return None if array is None else _place(array, mesh, split=len(array) % mesh.size == 0)
-
-
-def _place(array: Any, mesh: Mesh, *, split: bool = False) -> Array:
-    sharding = _along_first_axis(mesh) if split else NamedSharding(mesh, PartitionSpec())
-    if not is_concrete(array):
-        return jax.jit(lambda x: x, out_shardings=sharding)(array)
-    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
-
-
-def _along_first_axis(mesh: Mesh) -> NamedSharding:
-    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    return None if array is None else place(array, mesh, split=len(array) % mesh.size == 0)
 
 
 def _look_up_rule(given: Any, start: int, stop: int, num_states: int, normalize: bool) -> Function:
@@ -190,7 +138,7 @@ def _look_up_rule(given: Any, start: int, stop: int, num_states: int, normalize:
     rule = Partial(_look_up, arrays, np.int32(start))
     share = rules.function_storage(rule, num_states, probs.shape[1], 0, normalize)
     share = share.replace(num_rows=stop - start, first_state=jnp.int32(start))
-    rules.check_rows(share)
+    rules.check_every_row(share)
     return share
 
 
@@ -200,7 +148,7 @@ def _look_up(arrays: tuple[Array, ...], start: Array, state: Array, action: Arra
 
 @jax.jit
 def _tabulate_share(share: Function) -> tuple[Successors, Array]:
-    rewards = share.map_rows(lambda _, rewards, __: rewards, jnp.zeros(share.total_states, share.dtype))
+    rewards = share.map_rows(lambda _, rewards, __: rewards, jnp.zeros(share.total_states, share.dtype), None)
     return jax.tree.map(lambda x: x[None], (share.tabulate(), rewards))
 
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jddvi._base import checks
 from jddvi._base.checks import as_array
 from jddvi._base.numerics import is_concrete
-from jddvi.mdp.tables import Table, check_model, state_action_rewards, store_rows
+from jddvi.mdp.tables import Table, check_pairs, state_action_rewards, store_rows
 from jddvi.transitions import Ragged, Storage
 from jddvi.transitions.ragged import best_width, pack
 
@@ -46,8 +46,8 @@ def sparse_table(
     rewards = state_action_rewards(
         as_array(rewards, "rewards"), *shape, ", or the layout of the matrix for each transition"
     )
-    rewards, action_mask, terminal, in_use = check_model(rewards, action_mask, terminal, dtype)
-    valid = checks.check_rows(
+    rewards, action_mask, terminal, in_use = check_pairs(rewards, action_mask, terminal, dtype)
+    valid = checks.check_row_sums(
         sums.reshape(shape), smallest.reshape(shape), lengths.reshape(shape), in_use, normalize
     )
 

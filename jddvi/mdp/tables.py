@@ -34,7 +34,7 @@ def dense_table(transitions: Any, rewards: Any, action_mask: Any, terminal: Any,
     if probs.ndim != 3 or probs.shape[0] != probs.shape[2] or not probs.size:
         raise ValueError(f"transitions must have shape (S, A, S) or (S, S), not {probs.shape}")
 
-    probs, rewards, action_mask, terminal, _ = _settle(probs, rewards, action_mask, terminal, normalize)
+    probs, rewards, action_mask, terminal, _ = _checked_rows(probs, rewards, action_mask, terminal, normalize)
     if terminal is not None:
         stay = np.eye(len(probs), dtype=probs.dtype)[:, None]
         probs = namespace(probs, terminal).where(terminal[:, None, None], stay, probs)
@@ -59,7 +59,7 @@ def successor_table(
     if not np.issubdtype(targets.dtype, np.integer):
         raise ValueError(f"next_states must hold integers, not {targets.dtype}")
     num_states, _, branching = probs.shape
-    probs, rewards, action_mask, terminal, in_use = _settle(
+    probs, rewards, action_mask, terminal, in_use = _checked_rows(
         probs, as_array(rewards, "rewards"), action_mask, terminal, normalize
     )
 
@@ -102,7 +102,7 @@ def state_action_rewards(rewards: Any, num_states: int, num_actions: int, other_
     return rewards
 
 
-def check_model(rewards: Any, action_mask: Any, terminal: Any, dtype: np.dtype) -> tuple[Any, Any, Any, Any]:
+def check_pairs(rewards: Any, action_mask: Any, terminal: Any, dtype: np.dtype) -> tuple[Any, Any, Any, Any]:
     """Checked rewards, mask and terminal states, and which (S, A) rows must be distributions."""
     action_mask = checks.check_flags(action_mask, "action_mask", rewards.shape)
     terminal = checks.check_flags(terminal, "terminal", rewards.shape[:1])
@@ -111,7 +111,7 @@ def check_model(rewards: Any, action_mask: Any, terminal: Any, dtype: np.dtype) 
     return rewards, action_mask, terminal, in_use if terminal is None else in_use & ~terminal[:, None]
 
 
-def _settle(
+def _checked_rows(
     probs: Any, rewards: Any, action_mask: Any, terminal: Any, normalize: bool
 ) -> tuple[Any, Any, Any, Any, Any]:
     """Check and normalise (S, A, B) rows. An invalid row that is not in use becomes zeros."""
@@ -128,10 +128,10 @@ def _settle(
     rewards = state_action_rewards(
         rewards, num_states, num_actions, f", or {probs.shape} for each transition"
     )
-    rewards, action_mask, terminal, in_use = check_model(rewards, action_mask, terminal, dtype)
+    rewards, action_mask, terminal, in_use = check_pairs(rewards, action_mask, terminal, dtype)
 
     num_terms = (probs != 0).sum(axis=-1).astype(probs.dtype)
-    valid = checks.check_rows(sums, probs.min(axis=-1), num_terms, in_use, normalize)
+    valid = checks.check_row_sums(sums, probs.min(axis=-1), num_terms, in_use, normalize)
     xp = namespace(normalised, in_use)
     rows = xp.where(valid[..., None], normalised, 0).astype(dtype)
     return xp.where((valid | ~in_use).all(), rows, np.nan), rewards, action_mask, terminal, in_use

@@ -8,8 +8,8 @@ from jddvi._base.checks import check_count
 from jddvi._base.numerics import divide, midrange, span
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator, PolicyOperator
-from jddvi.deflation.adaptive import Basis, Sweeps, System, project, reduce_residual
-from jddvi.methods.base import State, require_policy
+from jddvi.deflation.adaptive import RANK, SWEEPS, Basis, Sweeps, System, project, reduce_residual
+from jddvi.methods.base import State, Traits, require_policy
 
 
 class AdaptiveState(State):
@@ -31,12 +31,16 @@ class AdaptiveDDVI(PyTree):
         sweeps: m, the products that make one direction.
     """
 
-    rank: int = static(default=10)
-    sweeps: int = static(default=10)
+    rank: int = static(default=RANK)
+    sweeps: int = static(default=SWEEPS)
 
     def __post_init__(self) -> None:
         check_count(self.rank, "rank")
         check_count(self.sweeps, "sweeps")
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(takes_detours=True, cannot_diverge=True, resume=self.resume, correction=self.correction)
 
     def init(self, operator: Operator, values: Array) -> AdaptiveState:
         return self.resume(operator, operator.backup(values), jnp.int32(1))
@@ -48,7 +52,7 @@ class AdaptiveDDVI(PyTree):
 
     @jax.jit  # or its loop would compile anew at every call outside `jit`
     def step(self, operator: PolicyOperator, state: AdaptiveState) -> AdaptiveState:
-        system, residual = System(operator), state.backup.residual
+        system, residual = System(operator.transitions, operator.discount), state.backup.residual
         scale = lax.stop_gradient(span(residual))  # at unit size, no square overflows or underflows
         start = divide(residual - midrange(residual), scale)
         swept = lax.fori_loop(
@@ -58,12 +62,13 @@ class AdaptiveDDVI(PyTree):
         backup, values = corrected(operator, state.backup, scale * (step + rest))
         return AdaptiveState(values, backup, state.num_matvecs + self.sweeps + 1, basis)
 
-    def correction(self, operator: PolicyOperator, target: Array, budget: Array) -> tuple[Array, Array]:
+    def correction(
+        self, operator: PolicyOperator, target: Array, budget: Array, rough: bool
+    ) -> tuple[Array, Array]:
         """The fixed point up to a constant, with a residual of span `target` or after `budget` products."""
         assert operator.rewards is not None
-        return reduce_residual(
-            System(operator), operator.rewards, target, budget, rank=self.rank, sweeps=self.sweeps
-        )
+        system = System(operator.transitions, operator.discount, rough=rough)
+        return reduce_residual(system, operator.rewards, target, budget, rank=self.rank, sweeps=self.sweeps)
 
 
 def corrected(operator: Operator, backup: Backup, correction: Array) -> tuple[Backup, Array]:

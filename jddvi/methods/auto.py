@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi._base.checks import check_count
+from jddvi._base.checks import POSITIVE, check_count, check_floats, setting
 from jddvi._base.numerics import divide, matmul, norm, select, unit_roundoff
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Operator, PolicyOperator
@@ -19,7 +19,7 @@ from jddvi.deflation.constructions import rank_one
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.settling import settled_dimension
 from jddvi.methods.base import require_policy
-from jddvi.methods.ddvi import DDVIState, check_positive, scalar
+from jddvi.methods.ddvi import DDVIState
 
 CONFIRMATION = 20  # a new direction must be invariant to within this multiple of `tol`
 
@@ -65,8 +65,7 @@ class AutoDDVI(PyTree):
     def __post_init__(self) -> None:
         check_count(self.max_rank, "max_rank")
         check_count(self.min_steps, "min_steps", minimum=0)
-        check_positive(self.alpha, "alpha")
-        check_positive(self.tol, "tol")
+        check_floats(self, alpha=POSITIVE, tol=POSITIVE)
 
     def init(self, operator: Operator, values: Array) -> AutoState:
         require_policy(operator, f"{type(self).__name__}()")
@@ -93,7 +92,7 @@ class AutoDDVI(PyTree):
         state = state.replace(differences=differences, age=state.age + 1)
 
         is_due = (state.age >= max(self.min_steps, 3)) & (state.rank < len(state.deflation.block))
-        frozen = lax.stop_gradient((state, scalar(self.tol, "tol", operator)))
+        frozen = lax.stop_gradient((state, setting(self, "tol", operator.dtype)))
         count = lax.cond(is_due, _num_settled, lambda *_: jnp.int32(0), *frozen)
         return lax.cond(count > 0, lambda: self._raise_rank(operator, state, count), lambda: state)
 
@@ -102,12 +101,12 @@ class AutoDDVI(PyTree):
 
     def _alpha(self, operator: Operator, rank: Array) -> Array:
         """As in the paper, the exact deflation of rank 1 runs with α = 1."""
-        return jnp.where(rank > 1, scalar(self.alpha, "alpha", operator), 1)
+        return jnp.where(rank > 1, setting(self, "alpha", operator.dtype), 1)
 
     def _raise_rank(self, operator: PolicyOperator, state: AutoState, count: Array) -> AutoState:
         """Add the `count` settled directions to E, if a product with each confirms it."""
         new, misfit = _extension(operator, state, count)
-        tol = lax.stop_gradient(scalar(self.tol, "tol", operator))
+        tol = lax.stop_gradient(setting(self, "tol", operator.dtype))
         # The differences also settle on the errors of an inexact E, once those are all that is left.
         confirmed = misfit < jnp.minimum(CONFIRMATION * tol, jnp.sqrt(tol))
         deflation = self._extend(state.deflation, select(confirmed, new, jax.tree.map(jnp.zeros_like, new)))

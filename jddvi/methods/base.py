@@ -1,6 +1,7 @@
 """What a method is."""
 
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, cast
 
 from jax import Array
 
@@ -16,11 +17,31 @@ class Method(Protocol):
     spares `solve` and `evaluate` a backup of their own at each step.
     """
 
-    def init(self, operator: Any, values: Array) -> Any:
+    def init(self, operator: Any, values: Array, /) -> Any:
         """The state before the first step."""
 
-    def step(self, operator: Any, state: Any) -> Any:
+    def step(self, operator: Any, state: Any, /) -> Any:
         """The state after one more step."""
+
+
+class Traits(NamedTuple):
+    """What a built-in method declares about itself, as `_traits`. Drivers read these, and never its class.
+
+    Attributes:
+        takes_detours: its bound may rise on the way, and take long to come back.
+        has_inner_loop: a step has a loop of no fixed length, which cannot be differentiated by unrolling.
+        cannot_diverge: it falls back on value iteration by itself, and so needs no rescue.
+        resume: `init` from a backup that is at hand, as `resume(operator, backup, num_matvecs)`.
+        rough_step: `step` with its corrections solved in float32.
+        correction: its own loop for a step of `PolicyIteration`, as `AdaptiveDDVI.correction`.
+    """
+
+    takes_detours: bool = False
+    has_inner_loop: bool = False
+    cannot_diverge: bool = False
+    resume: Callable[[Operator, Backup, Array], Any] | None = None
+    rough_step: Callable[[Operator, Any], Any] | None = None
+    correction: Callable[..., tuple[Array, Array]] | None = None
 
 
 class State(PyTree):
@@ -37,9 +58,9 @@ class NoControlFormError(ValueError):
 
 def require_policy(operator: Operator, name: str) -> PolicyOperator:
     """The operator, if it evaluates a policy. `name` is the method that has no control form."""
-    if not isinstance(operator, PolicyOperator):
+    if operator.is_control:
         raise NoControlFormError(
             f"{name} has no control form: it evaluates a policy. "
             f"To solve with it, pass method=jddvi.PolicyIteration(evaluator={name})"
         )
-    return operator
+    return cast(PolicyOperator, operator)

@@ -1,14 +1,13 @@
 """Deflated Dynamics Value Iteration, with a deflation that is computed before the first step."""
 
 import dataclasses
-import math
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jddvi._base.checks import check_scalar
+from jddvi._base.checks import POSITIVE, check_floats, setting
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Operator, PolicyOperator
 from jddvi.deflation import constructions
@@ -89,15 +88,15 @@ class DDVI(PyTree):
 
     def __post_init__(self) -> None:
         constructions.check_options(self.rank, self.deflation, self.eigensolver)
-        check_positive(self.alpha, "alpha")
+        check_floats(self, alpha=POSITIVE)
 
     def init(self, operator: Operator, values: Array) -> DDVIState:
         return DDVIState.start(
-            operator, values, scalar(self.alpha, "alpha", operator), *self._deflate(operator)
+            operator, values, setting(self, "alpha", operator.dtype), *self._deflate(operator)
         )
 
     def step(self, operator: Operator, state: DDVIState) -> DDVIState:
-        return state.advanced(operator, scalar(self.alpha, "alpha", operator))
+        return state.advanced(operator, setting(self, "alpha", operator.dtype))
 
     def _deflate(self, operator: Operator) -> tuple[LowRank, Array]:
         if self.rank == 1 and self.deflation != "hotelling":
@@ -111,17 +110,6 @@ class DDVI(PyTree):
             kind=self.deflation,
             eigensolver=self.eigensolver,
         )
-
-
-def check_positive(value: Any, name: str) -> None:
-    """Refuse a float that is not positive. Other leaves pass, since JAX puts placeholders in their stead."""
-    if isinstance(value, float) and not 0 < value < math.inf:
-        raise ValueError(f"{name} must be positive and finite, not {value}")
-
-
-def scalar(value: Any, name: str, operator: Operator) -> Array:
-    """One of a method's numbers, in the operator's dtype."""
-    return jnp.asarray(check_scalar(value, name, operator.dtype))
 
 
 def _centered(values: Array) -> tuple[Array, Array]:

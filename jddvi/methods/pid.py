@@ -1,12 +1,10 @@
 """Value iteration under a PID controller."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi._base.checks import check_scalar
+from jddvi._base.checks import FINITE, NONNEGATIVE, check_floats, setting
 from jddvi._base.numerics import divide, matmul, unit_roundoff
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator
@@ -55,16 +53,11 @@ class PID(PyTree):
     epsilon: Array | float = 1e-10
 
     def __post_init__(self) -> None:
-        # Floats only, since JAX rebuilds a method from tracers and placeholders too.
-        for name, value in vars(self).items():
-            if isinstance(value, float) and not math.isfinite(value):
-                raise ValueError(f"{name} must be finite, not {value}")
-            if isinstance(value, float) and value < 0 and name in ("adaptation_rate", "epsilon"):
-                raise ValueError(f"{name} must be 0 or more, not {value}")
+        check_floats(self, kp=FINITE, ki=FINITE, kd=FINITE, adaptation_rate=NONNEGATIVE, epsilon=NONNEGATIVE)
 
     def init(self, operator: Operator, values: Array) -> PIDState:
         values, zero = jnp.asarray(values, operator.dtype), jnp.int32(0)
-        gains = jnp.stack([self._number(name, operator) for name in ("kp", "ki", "kd")])
+        gains = jnp.stack([setting(self, name, operator.dtype) for name in ("kp", "ki", "kd")])
         zeros = jnp.zeros((3, len(values)), operator.dtype)
         no_backup = operator.empty_backup().replace(values=values)
         return PIDState(values, no_backup, zero, gains, zeros, zeros, zeros[0], zero)
@@ -87,17 +80,14 @@ class PID(PyTree):
         )
 
     def _descent(self, operator: Operator, state: PIDState, backup: Backup, slopes: Array) -> Array:
-        rate = jnp.where(state.num_steps >= 2, self._number("adaptation_rate", operator), 0)
+        rate = jnp.where(state.num_steps >= 2, setting(self, "adaptation_rate", operator.dtype), 0)
         size = lax.stop_gradient(jnp.maximum(jnp.abs(backup.values), jnp.abs(backup.residual)).max())
         unit = jnp.maximum(size, 1)  # keeps the squares from overflowing
         residual, previous, slopes = backup.residual / unit, state.terms[0] / unit, slopes / unit
         rounding = operator.num_states * (NOISE * unit_roundoff(operator.dtype) * size / unit) ** 2
-        epsilon = self._number("epsilon", operator) / unit / unit + rounding
+        epsilon = setting(self, "epsilon", operator.dtype) / unit / unit + rounding
         scale = jnp.maximum(jnp.sum(previous**2) + epsilon, rate * jnp.sum(slopes**2))
         return rate * divide(matmul(slopes, residual), scale)
-
-    def _number(self, name: str, operator: Operator) -> Array:
-        return jnp.asarray(check_scalar(getattr(self, name), name, operator.dtype))
 
 
 def _integrate(integral: Array, residual: Array) -> Array:

@@ -1,6 +1,7 @@
 """Inexact policy iteration around any evaluation method: the default for control."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,18 +12,40 @@ from jddvi._base.numerics import span
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.methods.adaptive_ddvi import AdaptiveDDVI, corrected
-from jddvi.methods.base import Method, State
-from jddvi.methods.stepping import as_pytree, latest_backup, products_used
+from jddvi.methods.base import Method, State, Traits
+from jddvi.methods.stepping import as_pytree, latest_backup, products_used, traits_of
 
 FORCING = 0.3  # an evaluation shrinks the span of the residual at least by this factor,
 BUDGET = 300  # unless it has used this many products
 PATIENCE = 30  # improvements without a smaller residual, after which both get twice as strict
 
 
-class PolicyIterationState(State):
-    last_span: Array  # of the residual one step earlier, and 0 before the first
-    best_span: Array
+class Forcing(PyTree):
+    """How exactly to evaluate the next policy, judged by the sizes of the residuals so far."""
+
+    last: Array  # the size one step earlier, and 0 before the first
+    best: Array
     stalls: Array
+
+    @classmethod
+    def start(cls, dtype: np.dtype) -> "Forcing":
+        return cls(jnp.zeros((), dtype), jnp.array(jnp.inf, dtype), jnp.int32(0))
+
+    def aim(self, size: Array) -> tuple[Array, Array]:
+        """The size to bring a residual of this size down to, and the most products to spend on that."""
+        strictness = 1 << jnp.minimum(lax.div(self.stalls, np.int32(PATIENCE)), 16)
+        # Eisenstat and Walker's rule: the faster the last step converged, the more this one is worth solving.
+        factor = jnp.fmin(FORCING, (size / self.last) ** 2) / strictness.astype(size.dtype)
+        return factor * size, BUDGET * strictness
+
+    def after(self, size: Array, new_size: Array, discount: Array) -> "Forcing":
+        """Record a step. It stalled if it gained less than one of value iteration would."""
+        stalls = jnp.where(new_size < discount * self.best, 0, self.stalls + 1)
+        return Forcing(size, jnp.minimum(self.best, new_size), stalls)
+
+
+class PolicyIterationState(State):
+    forcing: Forcing
 
 
 class PolicyIteration(PyTree):
@@ -39,36 +62,37 @@ class PolicyIteration(PyTree):
 
     evaluator: Method = dataclasses.field(default_factory=AdaptiveDDVI)
 
+    @property
+    def _traits(self) -> Traits:
+        evaluator = traits_of(self.evaluator)
+        return Traits(
+            takes_detours=True,
+            has_inner_loop=True,
+            cannot_diverge=evaluator.cannot_diverge,
+            resume=self.resume,
+            rough_step=functools.partial(self._step, rough=True) if evaluator.correction else None,
+        )
+
     def init(self, operator: Operator, values: Array) -> PolicyIterationState:
         return self.resume(operator, operator.backup(values), jnp.int32(operator.cost))
 
     def resume(self, operator: Operator, backup: Backup, num_matvecs: Array) -> PolicyIterationState:
         """The first state, from a backup that is already at hand."""
-        none, no_record = jnp.zeros((), operator.dtype), jnp.array(jnp.inf, operator.dtype)
-        return PolicyIterationState(backup.values, backup, num_matvecs, none, no_record, jnp.int32(0))
+        return PolicyIterationState(backup.values, backup, num_matvecs, Forcing.start(operator.dtype))
 
     def step(self, operator: Operator, state: PolicyIterationState) -> PolicyIterationState:
+        return self._step(operator, state, rough=False)
+
+    def _step(self, operator: Operator, state: PolicyIterationState, rough: bool) -> PolicyIterationState:
         residual_span = span(state.backup.residual)
-        strictness = 1 << jnp.minimum(lax.div(state.stalls, np.int32(PATIENCE)), 16)
-        # Eisenstat and Walker's rule: the faster the last step converged, the more this one is worth solving.
-        forcing = jnp.fmin(FORCING, (residual_span / state.last_span) ** 2) / strictness.astype(
-            operator.dtype
-        )
-        target = jnp.maximum(forcing * residual_span, operator.target / 2)
-        correction, used = self._evaluate(operator.linearize(state.backup), target, BUDGET * strictness)
+        target, budget = state.forcing.aim(residual_span)
+        task = operator.linearize(state.backup), jnp.maximum(target, operator.target / 2), budget
+        own_loop = traits_of(self.evaluator).correction
+        correction, used = own_loop(*task, rough) if own_loop else _run(as_pytree(self.evaluator), *task)
 
         backup, values = corrected(operator, state.backup, correction)
-        new_span = span(backup.residual)
-        stalls = jnp.where(new_span < operator.discount * state.best_span, 0, state.stalls + 1)
-        num_matvecs = state.num_matvecs + used + operator.cost
-        return PolicyIterationState(
-            values, backup, num_matvecs, residual_span, jnp.minimum(state.best_span, new_span), stalls
-        )
-
-    def _evaluate(self, operator: PolicyOperator, target: Array, budget: Array) -> tuple[Array, Array]:
-        if type(self.evaluator) is AdaptiveDDVI:
-            return self.evaluator.correction(operator, target, budget)
-        return _run(as_pytree(self.evaluator), operator, target, budget)
+        forcing = state.forcing.after(residual_span, span(backup.residual), operator.discount)
+        return PolicyIterationState(values, backup, state.num_matvecs + used + operator.cost, forcing)
 
 
 def _run(method: Method, operator: PolicyOperator, target: Array, max_steps: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator
+from jddvi.methods.base import Traits
 
 
 def latest_backup(operator: Operator, state: Any) -> tuple[Backup, int]:
@@ -23,6 +24,15 @@ def latest_backup(operator: Operator, state: Any) -> tuple[Backup, int]:
 def products_used(operator: Operator, state: Any, num_steps: Array) -> Array:
     """The state's own count, or else one backup for each step."""
     return jnp.asarray(getattr(state, "num_matvecs", num_steps * operator.cost), jnp.int32)
+
+
+def traits_of(method: Any) -> Traits:
+    """What a method declares. A subclass may step differently, so it inherits the needs but no promise."""
+    method = unwrapped(method)
+    traits = getattr(method, "_traits", None)
+    if not isinstance(traits, Traits):
+        return Traits()
+    return traits if "_traits" in vars(type(method)) else Traits(traits.takes_detours, traits.has_inner_loop)
 
 
 def as_pytree(method: Any) -> Any:

@@ -1,85 +1,140 @@
 """What every storage form offers."""
 
+import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
+from jddvi._base.devices import deal
 from jddvi._base.numerics import take
 from jddvi._base.pytree import PyTree
 
+# Splits the rows of a storage form, with their rewards if given, across devices.
+RowSplitter = Callable[["Storage", Array | None], "Storage"]
 
-class Storage(PyTree):
-    """The probabilities P(s' | s, a) of a model. A policy's chain is a `Storage` with one action.
 
-    Arrays over actions and states are action-major, (A, S), here and in the operators: a maximum over
-    actions then runs along whole vectors.
-    """
-
-    @property
-    def num_states(self) -> int:
-        raise NotImplementedError
+class Product(PyTree, abc.ABC):
+    """A matrix that is known by its products with vectors."""
 
     @property
-    def num_actions(self) -> int:
-        raise NotImplementedError
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
 
-    @property
-    def dtype(self) -> np.dtype:
-        raise NotImplementedError
-
-    @property
-    def is_tabulated(self) -> bool:
-        """Whether the rows are stored. If they are computed, `tabulate()` stores them."""
-        return True
-
+    @abc.abstractmethod
     def expect(self, values: Array) -> Array:
         """Σ_s' P(s' | s, a) values[s'], as (A, S)."""
-        raise NotImplementedError
+
+    def astype(self, dtype: np.dtype) -> Self:
+        """The same probabilities, rounded to `dtype`."""
+        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype == self.dtype else x, self)
+
+
+class Storage(Product):
+    """The probabilities P(s' | s, a) of a model. A policy's chain is a `Storage` with one action.
+
+    A form defines the abstract members and `state_axis`. The others have defaults, which it may replace by
+    faster ones. Arrays over actions and states are action-major, (A, S), here and in the operators: a maximum
+    over actions then runs along whole vectors.
+    """
+
+    state_axis: ClassVar[int]  # the axis of each leaf that runs over the states, counted from the end
+
+    @property
+    @abc.abstractmethod
+    def num_states(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def num_actions(self) -> int: ...
+
+    @abc.abstractmethod
+    def follow(self, policy: Array) -> "Storage":
+        """The chain of a policy, given as actions (S,) or as probabilities (A, S)."""
+
+    @abc.abstractmethod
+    def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
+        """One row, as next states and their probabilities."""
+
+    @abc.abstractmethod
+    def roundings(self) -> Array | int:
+        """The most roundings that any one term of `expect` goes through."""
+
+    # Products.
 
     def spread(self, weights: Array) -> Array:
         """Σ_s,a weights[a, s] P(s' | s, a), as (S,): the transpose of `expect`."""
         return jax.vjp(self.expect, jnp.zeros_like(weights[0]))[1](weights)[0]
 
-    def transposed(self) -> "Storage":
-        """For a chain, a storage whose `expect` is this one's `spread`, laid out for many such products."""
+    def transposed(self) -> Product:
+        """The transpose of a chain, laid out for many products."""
         return _Transposed(self)
 
-    def follow(self, policy: Array) -> "Storage":
-        """The chain of a policy, given as actions (S,) or as probabilities (A, S)."""
-        raise NotImplementedError
+    def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
+        """Call `fn(expected, rewards, states, *per_state)` on all states, or on one block of them at a time.
 
-    def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
-        """One row, as next states and their probabilities."""
-        raise NotImplementedError
+        `expected` is `expect(values)` for those states. Where `rewards` is None, a form that has rewards of
+        its own passes those. The last axis of every other array, and of the results, runs over the states.
+        """
+        return fn(self.expect(values), rewards, jnp.arange(self.num_states, dtype=jnp.int32), *per_state)
 
-    def roundings(self) -> Array | int:
-        """The most roundings that any one term of `expect` goes through."""
-        raise NotImplementedError
+    def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
+        """`map_rows` with each row's sum as `expected`. A negative probability makes some sum NaN."""
+        ones = jnp.where(self.is_nonnegative(), jnp.ones(self.num_states, self.dtype), jnp.nan)
+        return self.map_rows(fn, ones, rewards)
 
     def is_nonnegative(self) -> Array:
         """Whether no probability is below zero."""
+        return jnp.stack([x.min() >= 0 for x in jax.tree.leaves(self) if x.dtype == self.dtype]).all()
+
+    # Rows that are computed.
+
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether the rows are stored."""
+        return True
+
+    def tabulate(self) -> "Storage":
+        """The same rows, stored."""
+        return self
+
+    def reward(self, state: Array, action: Array) -> Array:
+        """One of the form's own rewards, if it has any."""
         raise NotImplementedError
 
-    def astype(self, dtype: np.dtype) -> "Storage":
-        """The same probabilities, rounded to `dtype`."""
-        return jax.tree.map(lambda x: x.astype(dtype) if x.dtype == self.dtype else x, self)
+    # Several devices.
 
-    def map_rows(self, fn: Callable[..., Any], values: Array, *per_state: Any) -> Any:
-        """Call `fn(expected, rewards, states, *per_state)` on all states, or on one block of them at a time.
+    @property
+    def devices(self) -> Mesh | None:
+        """The mesh that the rows are split across, if any."""
+        return None
 
-        `expected` is `expect(values)` for those states, and `rewards` is None unless the storage computes
-        them. In `per_state` and in what `fn` returns, the last axis of each array runs over the states.
-        """
-        return fn(self.expect(values), None, jnp.arange(self.num_states, dtype=jnp.int32), *per_state)
+    def split(self, split_rows: RowSplitter, rewards: Array | None) -> tuple["Storage", bool]:
+        """This form across devices, and whether it has taken the rewards (A, S) with it."""
+        return split_rows(self, rewards), True
 
-    def map_sums(self, fn: Callable[..., Any], *per_state: Any) -> Any:
-        """`map_rows` with each row's sum as `expected`. A negative probability makes some sum NaN."""
-        ones = jnp.where(self.is_nonnegative(), jnp.ones(self.num_states, self.dtype), jnp.nan)
-        return self.map_rows(fn, ones, *per_state)
+    def shares(self, mesh: Mesh) -> "Storage":
+        """One form for each device's run of states, stacked along a new first axis of each leaf."""
+        return jax.tree.map(lambda leaf: deal(leaf, self.state_axis, mesh), self)
+
+    @property
+    def common(self) -> Any:
+        """The part that every device needs whole. `shares` leaves it out."""
+        return None
+
+    def with_common(self, common: Any) -> "Storage":
+        return self
+
+    # Single rows.
+
+    @property
+    def row_width(self) -> int:
+        """About how many numbers `draw` reads."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self)) // (self.num_states * self.num_actions)
 
     def draw(self, key: Array, state: Array, action: Array) -> Array:
         """Sample one next state."""
@@ -104,7 +159,7 @@ class Storage(PyTree):
         return jnp.broadcast_to(rows[:, None], probs.shape), next_states, probs
 
 
-class _Transposed(Storage):
+class _Transposed(Product):
     chain: Storage
 
     @property
@@ -114,8 +169,13 @@ class _Transposed(Storage):
     def expect(self, values: Array) -> Array:
         return self.chain.spread(values[None])[None]
 
-    def astype(self, dtype: np.dtype) -> Storage:
+    def astype(self, dtype: np.dtype) -> "_Transposed":
         return _Transposed(self.chain.astype(dtype))
+
+
+def dense_by_products(storage: Storage) -> Array:
+    """`to_dense` for a form whose single rows are slow to reach."""
+    return jax.vmap(storage.expect)(jnp.eye(storage.num_states, dtype=storage.dtype)).transpose(2, 1, 0)
 
 
 def choose_actions(table: Array, policy: Array) -> Array:

@@ -16,6 +16,7 @@ class Dense(Storage):
     """`probs[s, a, s']`."""
 
     probs: Array
+    state_axis = -3
 
     @property
     def num_states(self) -> int:
@@ -38,10 +39,8 @@ class Dense(Storage):
             return Dense(jnp.take_along_axis(self.probs, policy[:, None, None], 1, mode="promise_in_bounds"))
         return Dense(jnp.einsum("as,sat->st", policy, self.probs, precision=lax.Precision.HIGHEST)[:, None])
 
-    def map_sums(self, fn: Callable[..., Any], *per_state: Any) -> Any:
-        return fn(
-            self._sums_and_counts()[0].T, None, jnp.arange(self.num_states, dtype=jnp.int32), *per_state
-        )
+    def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
+        return fn(self._sums_and_counts()[0].T, rewards, jnp.arange(self.num_states, dtype=jnp.int32))
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         return jnp.arange(self.probs.shape[-1], dtype=jnp.int32), self.probs[state, action]
@@ -49,9 +48,6 @@ class Dense(Storage):
     def roundings(self) -> Array:
         # Adding a zero is exact, so only the nonzero entries count.
         return self._sums_and_counts()[1].max()
-
-    def is_nonnegative(self) -> Array:
-        return self.probs.min() >= 0
 
     def to_dense(self) -> Array:
         return self.probs

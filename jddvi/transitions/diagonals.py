@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
+from jddvi._base.devices import deal, run_starts
 from jddvi._base.pytree import static
 from jddvi.transitions.base import Storage, choose_actions
 
@@ -21,6 +23,7 @@ class Diagonals(Storage):
 
     probs: Array
     offsets: tuple[int, ...] = static()
+    state_axis = -1
 
     @classmethod
     def detect(cls, next_states: np.ndarray, probs: np.ndarray) -> "Diagonals | None":
@@ -74,8 +77,25 @@ class Diagonals(Storage):
     def roundings(self) -> int:
         return len(self.offsets)
 
-    def is_nonnegative(self) -> Array:
-        return self.probs.min() >= 0
+    def shares(self, mesh: Mesh) -> "Band":
+        return Band(deal(self.probs, self.state_axis, mesh), self.offsets, run_starts(self.num_states, mesh))
+
+
+class Band(Diagonals):
+    """The rows of `Diagonals` from `first_state` on."""
+
+    first_state: Array
+
+    def expect(self, values: Array) -> Array:
+        reach, rows = max(map(abs, self.offsets)), self.num_states
+        padded = jnp.pad(values, (reach, reach + rows))
+        window = lax.dynamic_slice_in_dim(padded, self.first_state, rows + 2 * reach)
+        shifted = (window[None, reach + offset :][:, :rows] for offset in self.offsets)
+        return functools.reduce(operator.add, (self.probs[k] * x for k, x in enumerate(shifted)))
+
+    def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
+        probs, here = self.probs[:, action, state], self.first_state + state
+        return jnp.where(probs == 0, here, here + np.array(self.offsets, np.int32)), probs
 
 
 def _shift(x: Array, offset: int) -> Array:

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from jddvi._base.checks import row_tolerance
+from jddvi._base.devices import run_length, run_starts
 from jddvi._base.numerics import matmul, take
 from jddvi._base.pytree import static
 from jddvi.transitions.base import Storage
@@ -64,24 +66,24 @@ class Function(Storage):
     def is_tabulated(self) -> bool:
         return False
 
-    def map_rows(self, fn: Callable[..., Any], values: Array, *per_state: Any) -> Any:
+    def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
         def summary(row: Row) -> tuple[Array, Array]:
             return row.weight * _total(row.probs * take(values, row.next_states)), row.reward
 
-        def on_block(rows: Array, policy: Array | None, *rest: Any) -> Any:
-            expected, rewards = self._over_actions(summary, rows, policy)
+        def on_block(rows: Array, policy: Array | None, stored: Array | None, *rest: Any) -> Any:
+            expected, computed = self._over_actions(summary, rows, policy)
             if policy is not None and policy.ndim == 2:
-                expected, rewards = (
+                expected, computed = (
                     jnp.sum(policy * x, axis=0, keepdims=True)
-                    for x in (expected, jnp.where(policy > 0, rewards, 0))
+                    for x in (expected, jnp.where(policy > 0, computed, 0))
                 )
-            return fn(expected, rewards, self._states(rows), *rest)
+            return fn(expected, computed if stored is None else stored, self._states(rows), *rest)
 
-        return self._map_blocks(on_block, (self.policy, *per_state), result_axis=-1)
+        return self._map_blocks(on_block, (self.policy, rewards, *per_state), result_axis=-1)
 
     @jax.jit
     def expect(self, values: Array) -> Array:
-        return self.map_rows(lambda expected, *_: expected, values)
+        return self.map_rows(lambda expected, *_: expected, values, None)
 
     def follow(self, policy: Array) -> Storage:
         chain = self.replace(policy=policy)
@@ -89,8 +91,6 @@ class Function(Storage):
         return chain.tabulate() if fits else chain
 
     def tabulate(self) -> Successors:
-        """The same rows, stored."""
-
         def on_block(rows: Array, policy: Array | None) -> Successors:
             parts = self._over_actions(_distribution, rows, policy)
             table = Successors.from_rows(*(part.swapaxes(0, 1) for part in parts))
@@ -102,6 +102,9 @@ class Function(Storage):
         """The next states, probabilities and expected reward of one of the model's actions."""
         row = self._checked_row(state, action)
         return *_distribution(row), row.reward
+
+    def reward(self, state: Array, action: Array) -> Array:
+        return self._checked_row(state, action).reward
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         if self.policy is None or self.policy.ndim == 1:
@@ -117,6 +120,21 @@ class Function(Storage):
 
     def astype(self, dtype: np.dtype) -> "Function":
         return self  # the rule computes in its own dtype, so another would save nothing
+
+    @property
+    def row_width(self) -> int:
+        return self.branching
+
+    def shares(self, mesh: Mesh) -> "Function":
+        size, starts = run_length(self.num_rows, mesh), run_starts(self.num_rows, mesh)
+        return self.replace(fn=None, num_rows=size, first_state=starts)
+
+    @property
+    def common(self) -> jax.tree_util.Partial:
+        return self.fn
+
+    def with_common(self, common: jax.tree_util.Partial | None) -> "Function":
+        return self.replace(fn=common)
 
     def _checked_row(self, row: Array, action: Array) -> Row:
         next_states, probs, reward = self.fn(self._states(row), action)

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from jax.sharding import Mesh
 
-from jddvi.transitions.base import Storage
+from jddvi.transitions.base import RowSplitter, Storage, dense_by_products
 from jddvi.transitions.successors import Successors
 
 NODE_WIDTH = 8
@@ -20,8 +21,8 @@ class Ragged(Storage):
     logarithmic in its length.
     """
 
-    head: Successors
-    levels: tuple[Successors, ...]
+    head: Storage
+    levels: tuple[Storage, ...]
 
     @classmethod
     def from_csr(cls, matrix: sp.csr_array, num_actions: int, width: int) -> "Ragged":
@@ -68,11 +69,21 @@ class Ragged(Storage):
     def follow(self, policy: Array) -> "Ragged":
         return self.replace(head=self.head.follow(policy))
 
-    def roundings(self) -> int:
-        return sum(part.roundings() for part in (self.head, *self.levels))
+    def roundings(self) -> Array | int:
+        return sum((level.roundings() for level in self.levels), start=self.head.roundings())
 
-    def is_nonnegative(self) -> Array:
-        return jnp.stack([part.is_nonnegative() for part in (self.head, *self.levels)]).all()
+    def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
+        row = jnp.zeros((self.num_actions, self.num_states), self.dtype).at[action, state].set(1)
+        return jnp.arange(self.num_states, dtype=jnp.int32), self.spread(row)
+
+    @property
+    def devices(self) -> Mesh | None:
+        return self.head.devices
+
+    def split(self, split_rows: RowSplitter, rewards: Array | None) -> tuple["Ragged", bool]:
+        # A tree serves rows of any device, so each level is split by itself.
+        head, *levels = (split_rows(part, None) for part in (self.head, *self.levels))
+        return Ragged(head, tuple(levels)), False
 
     def draw(self, key: Array, state: Array, action: Array) -> Array:
         masses = self._with_nodes(jnp.ones(self.num_states, self.dtype))
@@ -89,10 +100,10 @@ class Ragged(Storage):
         return node
 
     def to_dense(self) -> Array:
-        return jax.vmap(self.expect)(jnp.eye(self.num_states, dtype=self.dtype)).transpose(2, 1, 0)
+        return dense_by_products(self)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        def expanded(part: Successors, nodes: sp.csr_array) -> sp.csr_array:
+        def expanded(part: Storage, nodes: sp.csr_array) -> sp.csr_array:
             rows, children, weights = part.entries()
             shape = (part.num_states * part.num_actions, nodes.shape[0])
             return sp.csr_array((weights, (rows, children)), shape=shape) @ nodes

@@ -26,6 +26,7 @@ class Successors(Storage):
 
     next_states: Array
     probs: Array
+    state_axis = -2
 
     @classmethod
     def from_rows(cls, next_states: Any, probs: Any) -> "Successors":
@@ -63,11 +64,10 @@ class Successors(Storage):
         shares, total = self.probs * weights[None, ..., None], jnp.zeros_like(weights[0])
         return total.at[self.next_states].add(shares, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def map_sums(self, fn: Callable[..., Any], *per_state: Any) -> Any:
-        sums = _sum_rows(
-            lambda prob: jnp.where(prob < 0, jnp.nan, prob), self.probs
-        )  # one pass, and no gather
-        return fn(sums, None, jnp.arange(self.num_states, dtype=jnp.int32), *per_state)
+    def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
+        # One pass, and no gather.
+        sums = _sum_rows(lambda prob: jnp.where(prob < 0, jnp.nan, prob), self.probs)
+        return fn(sums, rewards, jnp.arange(self.num_states, dtype=jnp.int32))
 
     def follow(self, policy: Array) -> "Successors":
         if policy.ndim == 1:
@@ -83,9 +83,6 @@ class Successors(Storage):
 
     def roundings(self) -> int:
         return self.probs.shape[0] + self.probs.shape[-1] - 1
-
-    def is_nonnegative(self) -> Array:
-        return self.probs.min() >= 0
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jddvi
-from jddvi.criteria.discounted import certify
+from jddvi.criteria.discounted import Discounted
 from tests import catalog, reference
 
 S, A, B = 12, 3, 3
@@ -89,7 +89,7 @@ def test_every_storage_form(form, data):
 
 def certified(operator, values):
     backup = operator.backup(values)
-    return backup, certify(operator, backup)
+    return backup, Discounted(operator).certify(backup)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)

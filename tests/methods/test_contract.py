@@ -1,4 +1,4 @@
-"""What every method promises, on every storage form."""
+"""What every method promises. A method sees only an operator, so each task takes one storage form in turn."""
 
 import functools
 import itertools
@@ -8,19 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from absl.testing import parameterized
-from numpy.testing import assert_allclose
 
 import jddvi
 from tests import catalog, reference
 
 ROWS = catalog.random_rows()
 POLICY = np.arange(12) % 3
-TASKS = [(name, POLICY) for name in catalog.METHODS] + [(name, None) for name in sorted(catalog.CONTROL)]
-CASES = [
-    (f"{name}_{'control' if policy is None else 'evaluation'}_{form}", name, policy, form)
-    for (name, policy), form in itertools.product(TASKS, catalog.FORMS)
-]
+TASKS = [(name, False) for name in catalog.METHODS] + [(name, True) for name in sorted(catalog.CONTROL)]
+CASES = [(*task, form) for task, form in zip(TASKS, itertools.cycle(catalog.FORMS))]
 
 
 @functools.cache
@@ -32,22 +27,31 @@ def problem(form, is_control, discount):
         return jddvi.bellman_operator(mdp, None if is_control else POLICY), truth.astype(float)
 
 
-class ContractTest(chex.TestCase):
-    @chex.variants(with_jit=True, without_jit=True)
-    @parameterized.named_parameters(CASES)
-    def test_converges_and_traces_once(self, name, policy, form):
-        chex.clear_trace_counter()
-        method = catalog.METHODS[name]
-        step = self.variant(chex.assert_max_traces(lambda method, *args: method.step(*args), n=1))
-        for discount in (0.3, 0.2):
-            operator, truth = problem(form, policy is None, discount)
-            with jax.numpy_dtype_promotion("strict"):
-                state = method.init(operator, jnp.zeros(12))
-                for _ in range(500):  # PID needs hundreds, since its integral forgets at the rate 0.95
-                    state = step(method, operator, state)
-                    if reference.error(state.values, truth) <= 1e-9:
-                        break
-            assert_allclose(state.values, truth, rtol=0, atol=1e-9)
+@pytest.mark.parametrize(("name", "is_control", "form"), CASES)
+def test_converges_within_its_budget_and_traces_once(name, is_control, form):
+    chex.clear_trace_counter()
+    method, budget, _ = catalog.ENTRIES[name]
+    step = jax.jit(chex.assert_max_traces(lambda method, *args: method.step(*args), n=1))
+    for discount in (0.95, 0.9):
+        operator, truth = problem(form, is_control, discount)
+        with jax.numpy_dtype_promotion("strict"):
+            state = jax.jit(type(method).init)(method, operator, jnp.zeros(12))
+            for _ in range(budget):
+                state = step(method, operator, state)
+        assert reference.error(state.values, truth) <= 1e-9
+
+
+@pytest.mark.parametrize("name", catalog.METHODS)
+def test_steps_are_the_same_outside_jit(name):
+    method, (operator, _) = catalog.METHODS[name], problem("successors", False, 0.95)
+    with jax.numpy_dtype_promotion("strict"):
+        state = method.init(operator, jnp.zeros(12))
+        for _ in range(2):
+            compiled, state = (
+                jax.jit(type(method).step)(method, operator, state),
+                method.step(operator, state),
+            )
+            np.testing.assert_allclose(state.values, compiled.values, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", sorted(catalog.METHODS.keys() - catalog.CONTROL))

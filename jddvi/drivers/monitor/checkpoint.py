@@ -112,8 +112,8 @@ def signature(operator: Operator) -> Array:
     """
     weights = (1 + _scattered(operator.cost, operator.dtype))[:, None] / (2 * operator.cost)
 
-    def on_rows(expected: Array, computed: Array, _: Array, stored: Array | None) -> Array:
-        rewards = computed if stored is None else jnp.atleast_2d(stored)
+    def on_rows(expected: Array, rewards: Array, _: Array) -> Array:
+        rewards = jnp.atleast_2d(rewards)
         barred = rewards == -jnp.inf
         parts = jnp.where(barred, -1, expected), jnp.where(barred, 0, rewards)
         return jnp.stack([jnp.sum(weights * part, axis=0) for part in parts])

@@ -16,13 +16,14 @@ from jax import Array, lax
 from jddvi._base import checks
 from jddvi._base.devices import on_first_process, spans_processes
 from jddvi._base.tracing import is_traced
-from jddvi.bellman import Operator
-from jddvi.drivers import loop
+from jddvi.criteria.base import Criterion
 from jddvi.drivers.arguments import Problem
+from jddvi.drivers.loop import Loop, Run
 from jddvi.drivers.monitor.checkpoint import Checkpoint
 from jddvi.drivers.monitor.progress import Listener, as_listener, notify
 from jddvi.drivers.solution import Solution
-from jddvi.methods.base import Method
+from jddvi.drivers.stopping import Limits
+from jddvi.transitions import Storage
 
 GROWTH = 16  # a segment adds at most one step and this fraction of the steps so far,
 SEGMENT_SECONDS = 1.0  # and lasts about this long at most, unless one step takes longer
@@ -30,7 +31,7 @@ SEGMENT_SECONDS = 1.0  # and lasts about this long at most, unless one step take
 
 def solve_in_segments(
     problem: Problem,
-    limits: loop.Limits,
+    limits: Limits,
     finish: Callable[..., Solution],
     progress: Any,
     path: str | os.PathLike[str] | None,
@@ -40,74 +41,75 @@ def solve_in_segments(
     listener = as_listener(progress)
     if path is not None and not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-    operator, values = _prepare(problem)
-    if operator.is_control:
-        operator = operator.replace(transitions=problem.mdp.transitions)
+    criterion, values = _prepare(problem)
+    if criterion.operator.is_control:
+        criterion = _with_transitions(criterion, problem.mdp.transitions)
 
-    if is_traced(operator, problem, limits):
+    if is_traced(criterion, problem, limits):
         if path is not None:
             raise ValueError(
                 "checkpoint cannot be used under jit, vmap or grad. Solve with it outside them, and pass "
                 "the result in as initial_values"
             )
-        run = _run_traced(*lax.stop_gradient((operator, problem.method, limits, values)), listener)
+        run = _run_traced(*lax.stop_gradient((problem.loop(criterion, limits), values)), listener)
     else:
         seconds = float(checks.check_scalar(interval, "checkpoint_seconds", np.dtype(np.float64)))
         if not seconds >= 0:
             raise ValueError(f"checkpoint_seconds must be 0 or more, not {interval}")
-        checkpoint = None if path is None else Checkpoint(path, problem, operator)
-        run = _run_on_host(operator, problem.method, limits, values, listener, checkpoint, seconds)
+        checkpoint = None if path is None else Checkpoint(path, problem, criterion.operator)
+        run = _run_on_host(problem.loop(criterion, limits), values, listener, checkpoint, seconds)
 
-    solution = jax.jit(finish)(problem, operator, limits, run)
+    solution = jax.jit(finish)(problem, criterion, limits, run)
     notify(listener, solution.num_steps, solution.num_matvecs, solution.error_bound, finished=True)
     return solution
 
 
 def _run_on_host(
-    operator: Operator,
-    method: Method,
-    limits: loop.Limits,
-    values: Array | None,
-    listener: Listener,
-    checkpoint: Checkpoint | None,
-    interval: float,
-) -> loop.Run:
+    loop: Loop, values: Array | None, listener: Listener, checkpoint: Checkpoint | None, interval: float
+) -> Run:
     saved = None if checkpoint is None else checkpoint.load()
-    run = _start(operator, method, values if saved is None else saved)
+    run = _start(loop, values if saved is None else saved)
     saved_at, pace = -np.inf, 0.0  # saving at once shows a bad path before any work is lost
 
     def plan() -> np.ndarray:
         """Whether to save now, and where to pause next."""
-        steps, affordable = int(run.num_steps), int(pace * min(SEGMENT_SECONDS, interval))
+        steps, affordable = int(run.standing.num_steps), int(pace * min(SEGMENT_SECONDS, interval))
         is_due = time.monotonic() - saved_at >= interval
         return np.array([is_due, min(_next_pause(steps), steps + max(affordable, 1))], np.int32)
 
     while True:
-        is_over, num_matvecs = _inspect(operator, limits, run)
+        is_over, num_matvecs = _inspect(loop, run)
         # Clocks differ, and processes that did not pause at the same step would wait for each other forever.
-        is_due, pause_at = on_first_process(plan, np.zeros(2, np.int32), shared=spans_processes(operator))
-        if checkpoint is not None and (is_due or is_over) and np.isfinite(float(run.certificate.error_bound)):
+        is_due, pause_at = on_first_process(plan, np.zeros(2, np.int32), shared=spans_processes(loop))
+        if (
+            checkpoint is not None
+            and (is_due or is_over)
+            and np.isfinite(float(run.standing.certificate.error_bound))
+        ):
             checkpoint.save(run.best.values)
             saved_at = time.monotonic()
         if is_over:
             return run
-        notify(listener, run.num_steps, num_matvecs, run.certificate.error_bound, finished=False)
+        notify(
+            listener,
+            run.standing.num_steps,
+            num_matvecs,
+            run.standing.certificate.error_bound,
+            finished=False,
+        )
 
-        steps, began = int(run.num_steps), time.perf_counter()
-        run = _advance(operator, method, limits, run, pause_at)
-        pace = (int(run.num_steps) - steps) / (time.perf_counter() - began)
+        steps, began = int(run.standing.num_steps), time.perf_counter()
+        run = _advance(loop, run, pause_at)
+        pace = (int(run.standing.num_steps) - steps) / (time.perf_counter() - began)
 
 
-def _run_traced(
-    operator: Operator, method: Method, limits: loop.Limits, values: Array | None, listener: Listener
-) -> loop.Run:
-    def segment(run: loop.Run) -> loop.Run:
-        num_matvecs = loop.num_matvecs(operator, run)
-        notify(listener, run.num_steps, num_matvecs, run.certificate.error_bound, finished=False)
-        return loop.advance(operator, method, limits, run, _next_pause(run.num_steps))
+def _run_traced(loop: Loop, values: Array | None, listener: Listener) -> Run:
+    def segment(run: Run) -> Run:
+        steps, bound = run.standing.num_steps, run.standing.certificate.error_bound
+        notify(listener, steps, loop.num_matvecs(run), bound, finished=False)
+        return loop.advance(run, _next_pause(steps))
 
-    first = loop.start(operator, method, values)
-    return lax.while_loop(lambda run: ~loop.is_over(operator, limits, run), segment, first)
+    return lax.while_loop(lambda run: ~loop.is_over(run), segment, loop.start(values))
 
 
 def _next_pause(num_steps: Any) -> Any:
@@ -115,16 +117,20 @@ def _next_pause(num_steps: Any) -> Any:
 
 
 @jax.jit
-def _prepare(problem: Problem) -> tuple[Operator, Array | None]:
-    """The operator and the initial values. The model's own table is left out, since `jit` would copy it."""
-    operator = problem.operator()
+def _prepare(problem: Problem) -> tuple[Criterion, Array | None]:
+    """The criterion and the initial values. The model's own table is left out, since `jit` would copy it."""
+    criterion = problem.criterion()
     values = None if problem.initial_values is None else problem.start_values()
-    return operator.replace(transitions=None) if operator.is_control else operator, values
+    return _with_transitions(criterion, None) if criterion.operator.is_control else criterion, values
+
+
+def _with_transitions(criterion: Criterion, transitions: Storage | None) -> Criterion:
+    return criterion.replace(operator=criterion.operator.replace(transitions=transitions))
 
 
 @jax.jit
-def _inspect(operator: Operator, limits: loop.Limits, run: loop.Run) -> tuple[Array, Array]:
-    return loop.is_over(operator, limits, run), loop.num_matvecs(operator, run)
+def _inspect(loop: Loop, run: Run) -> tuple[Array, Array]:
+    return loop.is_over(run), loop.num_matvecs(run)
 
 
-_start, _advance = jax.jit(loop.start), jax.jit(loop.advance)
+_start, _advance = jax.jit(Loop.start), jax.jit(Loop.advance)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jddvi
-from jddvi.drivers import status_line
+from jddvi.drivers.monitor import status_line
 from tests import catalog, reference
 
 ROWS = catalog.random_rows()

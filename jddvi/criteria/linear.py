@@ -12,8 +12,7 @@ from jax import Array, lax
 from jddvi._base.numerics import divide, magnitude, midrange, opaque_zeros, unit_roundoff
 from jddvi.bellman import PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
-from jddvi.drivers.precision import float32_pays, float32_suffices
-from jddvi.methods import AdaptiveDDVI
+from jddvi.deflation.precision import float32_pays, float32_suffices
 
 Matvec = Callable[[Array], Array]
 
@@ -57,7 +56,13 @@ def _inverse_row_sums(chain: PolicyOperator) -> Array:
 def _forward(chain: PolicyOperator, budget: Array, matvec: Matvec, rhs: Array) -> Array:
     """The constant is a right eigenvector: solve up to it, in the span, and add it at the end."""
     scale = magnitude(rhs)
-    x, residual = _refine(System(chain), matvec, divide(rhs, scale), lambda x: x - midrange(x), budget)
+    x, residual = _refine(
+        System(chain.transitions, chain.discount),
+        matvec,
+        divide(rhs, scale),
+        lambda x: x - midrange(x),
+        budget,
+    )
     return scale * (x + midrange(residual) / (1 - chain.discount))
 
 
@@ -71,12 +76,22 @@ def _adjoint(chain: PolicyOperator, budget: Array, matvec: Matvec, rhs: Array) -
         weights = jnp.abs(x) + jnp.abs(rhs)
         return x + divide(rhs.sum() / (1 - chain.discount) - x.sum(), weights.sum()) * weights
 
-    return scale * _refine(System.adjoint(chain), matvec, rhs, with_right_sum, budget)[0]
+    return (
+        scale
+        * _refine(
+            System(chain.transitions.transposed(), chain.discount, transposed=True),
+            matvec,
+            rhs,
+            with_right_sum,
+            budget,
+        )[0]
+    )
 
 
-def _refine(system: System, matvec: Matvec, rhs: Array, settle: Matvec, budget: Array) -> tuple[Array, Array]:
+def _refine(
+    system: System, matvec: Matvec, rhs: Array, fix_constant: Matvec, budget: Array
+) -> tuple[Array, Array]:
     """Solve matvec(x) = rhs for a right-hand side of unit size. Returns x, or NaN, and its residual."""
-    defaults = AdaptiveDDVI()
 
     def tolerance(x: Array, roundings: float) -> Array:
         return jnp.maximum(
@@ -93,10 +108,8 @@ def _refine(system: System, matvec: Matvec, rhs: Array, settle: Matvec, budget: 
         def correct(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             x, residual, _, stalls, least, used = carry
             target = tolerance(x, 8) / 2
-            step, products = reduce_residual(
-                system, residual, target, ROUND, rank=defaults.rank, sweeps=defaults.sweeps
-            )
-            x = settle(x + step)
+            step, products = reduce_residual(system, residual, target, ROUND)
+            x = fix_constant(x + step)
             residual = rhs - matvec(x)
             size = system.measure(residual)
             return (
@@ -112,10 +125,10 @@ def _refine(system: System, matvec: Matvec, rhs: Array, settle: Matvec, budget: 
         size = system.measure(residual)
         return lax.while_loop(unfinished, correct, (x, residual, size, jnp.int32(0), size, jnp.int32(0)))[:4]
 
-    x = settle(opaque_zeros(len(rhs), rhs.dtype))
+    x = fix_constant(opaque_zeros(len(rhs), rhs.dtype))
     if float32_pays(len(rhs), rhs.dtype):
-        rough = system.replace(chain=system.chain.replace(rough=True))
-        x, *_ = rounds(rough, x, jnp.where(float32_suffices(system.chain.discount), budget, 0))
+        rough = system.replace(rough=True)
+        x, *_ = rounds(rough, x, jnp.where(float32_suffices(system.discount), budget, 0))
     x, residual, size, stalls = rounds(system, x, budget)
     # A solve that stalls is still as good as a direct one if only the rounding of its long sums is left.
     solved = size <= jnp.where(stalls >= PATIENCE, tolerance(x, 64 + 4 * len(x) ** 0.5), tolerance(x, 8))

@@ -1,0 +1,129 @@
+"""When a solve stops, and with which status.
+
+It stops at the first of these:
+
+1. The bound is within the tolerance.
+2. Only rounding is left: the tolerance is below the rounding floor and the bound has come down to that floor,
+   or a step that cannot diverge has stalled.
+3. The steps have run out.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jddvi._base.pytree import PyTree
+from jddvi.criteria.base import MOST_STEPS, Certificate, Criterion
+from jddvi.drivers.solution import Status
+
+AUTOMATIC = -1  # stands for a `tol` or `max_steps` that was left out, so that one program serves both
+RELATIVE_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
+REACH = 4  # a bound within this factor of the rounding floor is as good as the dtype allows
+
+PROGRESS = 0.25  # of the gain that value iteration guarantees, in the logarithm of the bound
+CLEAR_GAIN = 0.9  # the factor that counts as progress where the tolerance cannot be met anyway
+PATIENCE = 100  # steps without progress that make a stall
+PATIENCE_AT_FLOOR = 5
+DETOUR = 20  # further steps of patience for a method that takes detours, in units of 1/(1 − γ)
+DIVERGENCE = 1000  # a bound this far above the best one has diverged, in the same units
+
+
+class Limits(PyTree):
+    """`tol` and `max_steps`, each possibly `AUTOMATIC`."""
+
+    tol: Array
+    max_steps: Array
+
+
+class Standing(PyTree):
+    """What the stopping rule knows of a run."""
+
+    certificate: Certificate  # the best so far
+    num_steps: Array
+    milestone: Array  # the slack when progress was last made
+    idle_steps: Array  # since then
+    stuck: Array  # whether a step that cannot diverge has stalled
+
+    @classmethod
+    def start(cls, certificate: Certificate) -> "Standing":
+        return cls(certificate, jnp.int32(0), certificate.slack, jnp.int32(0), jnp.array(False))
+
+
+class StoppingRule(PyTree):
+    """The user's limits, applied to one problem."""
+
+    criterion: Criterion
+    limits: Limits
+
+    def is_over(self, standing: Standing) -> Array:
+        budget = self.criterion.step_budget
+        max_steps = jnp.where(self.limits.max_steps == AUTOMATIC, budget, self.limits.max_steps)
+        return (
+            (standing.certificate.error_bound <= self.tolerance(standing.certificate))
+            | self.only_rounding_is_left(standing)
+            | (standing.num_steps >= max_steps)
+            | ~self.criterion.operator.is_valid
+        )
+
+    def status(self, standing: Standing) -> Array:
+        """The `Status` of a run that is over."""
+        certificate, only_rounding = standing.certificate, self.only_rounding_is_left(standing)
+        # The automatic tolerance gives way to rounding, unless that leaves not a single digit.
+        is_hopeless = self.criterion.is_too_coarse & (certificate.error_bound > certificate.size / 2)
+        gives_way = (self.limits.tol == AUTOMATIC) & only_rounding & _is_at_floor(certificate) & ~is_hopeless
+        outcomes = {
+            Status.INVALID_MODEL: ~self.criterion.operator.is_valid,
+            Status.DIVERGED: ~jnp.isfinite(certificate.error_bound),
+            Status.CONVERGED: (certificate.error_bound <= self.tolerance(certificate)) | gives_way,
+            Status.PRECISION_LIMIT: only_rounding,
+        }
+        codes = [np.int32(code) for code in outcomes]
+        return jnp.select(list(outcomes.values()), codes, np.int32(Status.MAX_STEPS))
+
+    def tolerance(self, certificate: Certificate) -> Array:
+        """The bound to reach."""
+        relative = RELATIVE_TOLERANCE[certificate.size.dtype] * certificate.size
+        automatic = jnp.where(jnp.isfinite(relative), relative, 0)
+        return jnp.where(self.limits.tol == AUTOMATIC, automatic, self.limits.tol)
+
+    def target(self, certificate: Certificate) -> Array:
+        """A span of the residual that meets the tolerance, or that is only rounding."""
+        slack = jnp.maximum(self.tolerance(certificate) - certificate.floor, certificate.noise)
+        return 2 * self.criterion.gap * slack
+
+    def only_rounding_is_left(self, standing: Standing) -> Array:
+        certificate = standing.certificate
+        only_noise = _is_at_floor(certificate) & (certificate.slack <= certificate.noise)
+        return (self._is_out_of_reach(certificate) & only_noise) | standing.stuck
+
+    def after_step(self, standing: Standing, best: Certificate, latest: Certificate) -> Standing:
+        """Count a step, and see whether it made progress."""
+        steps = (standing.idle_steps + 1).astype(latest.slack.dtype)
+        factor = jnp.exp(-steps * self.criterion.gap * PROGRESS)
+        before = standing.certificate
+        is_futile = (self._is_out_of_reach(before) & _is_at_floor(before)) | self.criterion.is_too_coarse
+        factor = jnp.where(is_futile, jnp.minimum(factor, CLEAR_GAIN), factor)
+        progressed = latest.slack < standing.milestone * factor
+        return standing.replace(
+            certificate=best,
+            num_steps=standing.num_steps + 1,
+            milestone=jnp.where(progressed, latest.slack, standing.milestone),
+            idle_steps=jnp.where(progressed, 0, standing.idle_steps + 1),
+        )
+
+    def has_stalled(self, standing: Standing, *, takes_detours: bool = False) -> Array:
+        detour = jnp.where(takes_detours & ~self.criterion.is_too_coarse, DETOUR / self.criterion.gap, 0)
+        patience = jnp.minimum(PATIENCE + detour, MOST_STEPS).astype(jnp.int32)
+        return standing.idle_steps >= jnp.where(
+            _is_at_floor(standing.certificate), PATIENCE_AT_FLOOR, patience
+        )
+
+    def has_diverged(self, standing: Standing, latest: Certificate) -> Array:
+        return ~(latest.error_bound < DIVERGENCE / self.criterion.gap * standing.certificate.error_bound)
+
+    def _is_out_of_reach(self, certificate: Certificate) -> Array:
+        return self.tolerance(certificate) < certificate.floor + certificate.noise
+
+
+def _is_at_floor(certificate: Certificate) -> Array:
+    return jnp.isfinite(certificate.error_bound) & (certificate.error_bound <= REACH * certificate.floor)

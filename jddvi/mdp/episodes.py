@@ -1,0 +1,43 @@
+"""Terminal states, and the hidden ones among them.
+
+Deflation needs rows that sum to 1, so a transition that ends an episode leads to an extra terminal state.
+Such hidden states come last. Operators count them, and results never show them.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jddvi._base import checks
+
+if TYPE_CHECKING:
+    from jddvi.mdp.model import MDP
+
+AnyArray = TypeVar("AnyArray", Array, np.ndarray)
+
+
+def hide_states(mdp: "MDP", num_states: int) -> "MDP":
+    """Keep the states from `num_states` on, which must be terminal, out of every result."""
+    return dataclasses.replace(mdp, num_states=num_states)
+
+
+def pad_states(mdp: "MDP", array: Any, axis: int = 0, fill: float = 0) -> Any:
+    """Extend an array over the user's states to the hidden ones."""
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, mdp.transitions.num_states - mdp.num_states)
+    return checks.namespace(array).pad(array, widths, constant_values=fill) if widths[axis][1] else array
+
+
+def visible(mdp: "MDP", array: AnyArray, axis: int = 0) -> AnyArray:
+    """Cut the hidden states off an array."""
+    if array.shape[axis] == mdp.num_states:
+        return array
+    return array[(slice(None),) * (axis % array.ndim) + (slice(mdp.num_states),)]
+
+
+def zero_at(terminal: Array | None, values: Array) -> Array:
+    """An array whose last axis runs over all states, with 0 in the terminal ones."""
+    return values if terminal is None else jnp.where(jnp.broadcast_to(terminal, values.shape), 0, values)

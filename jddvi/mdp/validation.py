@@ -1,0 +1,30 @@
+"""Checks on the model and the temperature that a driver is given."""
+
+from typing import Any
+
+import numpy as np
+
+from jddvi._base import checks
+from jddvi.mdp.model import MDP
+
+
+def check_model(mdp: Any) -> None:
+    """Refuse anything but one model."""
+    if not isinstance(mdp, MDP):
+        raise TypeError(f"mdp must be a jddvi.MDP, not {type(mdp).__name__}: see MDP.from_dense")
+    if np.ndim(mdp.discount) or (mdp.stored_rewards is not None and mdp.stored_rewards.ndim > 2):
+        raise ValueError("mdp is a batch of models: map over it with jax.vmap or jddvi.sweep")
+
+
+def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:
+    """An optional temperature, as a scalar of the model's dtype."""
+    if temperature is None:
+        return None
+    if policy is not None:
+        raise ValueError("a temperature applies to control, not to the evaluation of a policy")
+    stored = checks.check_scalar(temperature, "temperature", mdp.dtype)
+    checks.refuse(
+        ~((stored >= np.finfo(mdp.dtype).tiny) & (stored < np.inf)),
+        lambda: f"temperature must be positive and finite, not {temperature}; leave it out for hard control",
+    )
+    return stored
