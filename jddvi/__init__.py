@@ -1,7 +1,7 @@
 """Solve Markov decision processes by Deflated Dynamics Value Iteration, in JAX."""
 
 from jddvi import envs, io
-from jddvi.bellman import bellman_operator
+from jddvi.bellman import Backup, Operator, PolicyOperator, bellman_operator
 from jddvi.deflation.arnoldi import Arnoldi
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.qr_iteration import QRIteration
@@ -13,7 +13,9 @@ from jddvi.drivers.solution import ConvergenceWarning, Solution, Status
 from jddvi.drivers.solve import evaluate, solve
 from jddvi.drivers.sweep import sweep
 from jddvi.drivers.trace import Trace, trace
+from jddvi.drivers.value_bounds import value_bounds
 from jddvi.learning import DDTD, TD, Dyna, Estimate, InverseVisits, Transitions, learn, sample
+from jddvi.learning.base import Learner
 from jddvi.mdp import MDP
 from jddvi.mdp.grid import Grid
 from jddvi.mdp.sharding import shard, shard_rows
@@ -29,6 +31,7 @@ from jddvi.methods import (
     PolicyIteration,
     SafeAVI,
 )
+from jddvi.methods.base import Method
 
 __version__ = "0.1.0"
 
@@ -45,13 +48,18 @@ __all__ = [
     "Arnoldi",
     "AutoPI",
     "AutoQR",
+    "Backup",
     "ConvergenceWarning",
     "Dyna",
     "Estimate",
     "Grid",
     "InverseVisits",
+    "Learner",
     "LowRank",
+    "Method",
+    "Operator",
     "PolicyIteration",
+    "PolicyOperator",
     "Progress",
     "QRIteration",
     "SafeAVI",
@@ -73,4 +81,5 @@ __all__ = [
     "solve",
     "sweep",
     "trace",
+    "value_bounds",
 ]

@@ -39,7 +39,7 @@ ENTRIES = {
 METHODS = {name: entry.method for name, entry in ENTRIES.items()}
 CONTROL = {name for name, entry in ENTRIES.items() if entry.has_control_form}
 
-# Each storage form, made from a model that `MDP.from_successors` built. `build` adds those with a constructor.
+# Each storage form, made from a model of successors. `build` adds those with a constructor of their own.
 CONVERSIONS = {
     "successors": lambda mdp: mdp.transitions,
     "diagonals": lambda mdp: diagonals(np.asarray(mdp.to_dense())),

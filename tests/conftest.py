@@ -7,7 +7,8 @@ from importlib.metadata import version
 FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):  # an unknown flag aborts the process
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
-os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *FLAGS])
+OWN_FLAGS = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in FLAGS]
+os.environ["XLA_FLAGS"] = " ".join(OWN_FLAGS + FLAGS)
 
 import jax
 import pytest
@@ -18,6 +19,15 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimise", action="store_true", help="compile with XLA's default flags, as users do")
+
+
+def pytest_configure(config):
+    if config.getoption("--optimise"):  # XLA reads its flags at the first computation
+        os.environ["XLA_FLAGS"] = " ".join(OWN_FLAGS)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -88,6 +88,11 @@ def midrange(x: Array) -> Array:
     return low / 2 + high / 2
 
 
+def nearest_to_zero(x: Array) -> Array:
+    """The number in the range of x that is nearest to 0. Subtracting it makes no entry larger."""
+    return jnp.clip(0, *extremes(x))
+
+
 def opaque_zeros(size: int, dtype: DTypeLike) -> Array:
     """Zeros that XLA does not see through. It would compute with known ones while compiling, and slowly."""
     return jnp.full(size, lax.optimization_barrier(jnp.zeros((), dtype)))

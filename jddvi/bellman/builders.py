@@ -10,14 +10,17 @@ from jax import Array, lax
 from jddvi._base.numerics import magnitude, unit_roundoff
 from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator
 from jddvi.bellman.rounding import accumulated, measure_product_error
+from jddvi.mdp.ends import Ends, may_reach
 from jddvi.mdp.episodes import zero_at
-from jddvi.mdp.model import MDP, row_rewards
+from jddvi.mdp.model import MDP, all_rewards, row_rewards
 from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.mdp.validation import check_model, check_temperature
 
 
 def bellman_operator(mdp: MDP, policy: Any = None, *, temperature: Any = None) -> Operator:
     """The operator that evaluates `policy`, or the control operator if there is none.
+
+    In a state that cannot avoid a dead end, its fixed point is a finite number that stands for −inf.
 
     Args:
         mdp: the model.
@@ -26,22 +29,35 @@ def bellman_operator(mdp: MDP, policy: Any = None, *, temperature: Any = None) -
     """
     check_model(mdp)
     policy = None if policy is None else check_policy(mdp, policy)
-    return build_operator(mdp, policy, check_temperature(mdp, temperature, policy))
+    return build_operator(mdp, policy, check_temperature(mdp, temperature, policy))[0]
 
 
-def build_operator(mdp: MDP, policy: Any, temperature: Any) -> Operator:
-    """`bellman_operator` for arguments that are already checked."""
-    control = control_operator(mdp, temperature)
-    if policy is not None:
-        return policy_operator(control, *storage_policy(mdp, policy))
-    if mdp.num_actions == 1:  # nothing to choose, so every method applies
-        return policy_operator(control, jnp.zeros(control.num_states, jnp.int32), jnp.array(True))
-    return control
+def build_operator(mdp: MDP, policy: Array | None, temperature: Array | None) -> tuple[Operator, Ends]:
+    """`bellman_operator` for arguments that are already checked, and the states whose values are known."""
+    if policy is None and mdp.num_actions > 1:
+        ends = Ends.of(mdp)
+        return control_operator(mdp, temperature, ends.doomed), ends
+    # With one action there is nothing to choose, so every method applies.
+    policy, valid = storage_policy(mdp, jnp.zeros(mdp.num_states, jnp.int32) if policy is None else policy)
+    ends, chain = Ends.of(mdp, policy), policy_operator(control_operator(mdp, temperature), policy, valid)
+    assert chain.rewards is not None
+    return chain.replace(rewards=zero_at(ends.doomed, chain.rewards)), ends
 
 
-def control_operator(mdp: MDP, temperature: Any = None) -> ControlOperator:
-    """The control operator, with its rounding errors measured on the model as it is now."""
-    rewards = jax.tree.map(jnp.asarray, row_rewards(mdp))
+def control_operator(
+    mdp: MDP, temperature: Array | None = None, doomed: Array | None = None
+) -> ControlOperator:
+    """The control operator, with its rounding errors measured on the model as it is now.
+
+    Actions that may lead to a `doomed` state are masked, unless a state has no others.
+    """
+    rewards, upkeep = jax.tree.map(jnp.asarray, row_rewards(mdp)), None
+    if (terminal_values := Ends.given(mdp).values) is not None:
+        # A terminal state stays where it is, so this reward at every step adds up to its value.
+        rewards, upkeep = all_rewards(mdp), (1 - mdp.discount) * terminal_values
+        if doomed is not None:
+            rewards = _avoiding(rewards, may_reach(mdp.transitions, doomed))
+        rewards = rewards + upkeep[None]
     discount, zero = jnp.asarray(mdp.discount), jnp.zeros((), mdp.dtype)
     product_error = measure_product_error(*lax.stop_gradient((mdp.transitions, rewards)))
     valid, soft_error = (discount >= 0) & (discount < 1), zero
@@ -52,7 +68,15 @@ def control_operator(mdp: MDP, temperature: Any = None) -> ControlOperator:
         soft_error = temperature * roundings * unit_roundoff(mdp.dtype)
     product_error = jnp.where(valid, product_error, jnp.nan)
     return ControlOperator(
-        mdp.transitions, rewards, discount, zero, product_error, soft_error, mdp.stored_terminal, temperature
+        mdp.transitions,
+        rewards,
+        discount,
+        zero,
+        product_error,
+        soft_error,
+        mdp.stored_terminal,
+        upkeep,
+        temperature,
     )
 
 
@@ -75,11 +99,20 @@ def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> Po
         policy,
         control.terminal,
     )
+    if control.upkeep is not None:
+        rewards += control.upkeep
     chain, size = control.transitions.follow(policy), magnitude(lax.stop_gradient(sizes))
     product_error, reward_error = control.product_error, jnp.zeros_like(size)
     if policy.ndim == 2:
         mixing = 2 * control.cost + 2  # to normalise the policy, and to average over its actions
         product_error += accumulated(chain.roundings() + mixing, control.dtype)
-        reward_error = accumulated(mixing, control.dtype) * size
+        reward_error = accumulated(mixing, control.dtype) * lax.stop_gradient(sizes)
     product_error = jnp.where(valid & jnp.isfinite(size), product_error, jnp.nan)
     return PolicyOperator(chain, rewards, control.discount, control.target, product_error, reward_error)
+
+
+def _avoiding(rewards: Array, risky: Array) -> Array:
+    """Rewards (A, S) with the risky actions masked. In a state that has no others, each pays 0 instead."""
+    safe = jnp.where(risky & (rewards < jnp.inf), -jnp.inf, rewards)
+    is_trapped = (safe == -jnp.inf).all(axis=0, keepdims=True)
+    return jnp.where(is_trapped & (rewards > -jnp.inf), 0, safe)

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import entr
 
-from jddvi._base.numerics import magnitude, midrange, opaque_zeros
+from jddvi._base.numerics import magnitude, midrange, nearest_to_zero, opaque_zeros, unit_roundoff
 from jddvi._base.pytree import PyTree
-from jddvi.bellman.maxima import maximum, soft_maximum
+from jddvi.bellman.maxima import maxima_over_actions, maximum, soft_maximum
+from jddvi.mdp.episodes import zero_at
 from jddvi.transitions import Storage
 
 
@@ -44,8 +46,8 @@ class Operator(PyTree, abc.ABC):
     rewards: Array | None
     discount: Array
     target: Array
-    # Bounds on the rounding errors of a backup, per unit of ‖V‖∞ and in absolute terms. NaN marks a model
-    # that is not valid.
+    # Bounds on the rounding errors of a backup, per unit of ‖V‖∞ and in absolute terms; the second may differ
+    # by state. NaN in the first marks a model that is not valid.
     product_error: Array
     reward_error: Array
 
@@ -77,23 +79,28 @@ class Operator(PyTree, abc.ABC):
     def is_valid(self) -> Array:
         return jnp.isfinite(self.product_error)
 
+    @property
+    def underflow(self) -> Array:
+        # Each operation may flush a result below `tiny` to zero, and `product_error / u` counts them.
+        return float(jnp.finfo(self.dtype).tiny) * (16 + self.product_error / unit_roundoff(self.dtype))
+
     @jax.jit
     def __call__(self, values: Array) -> Array:
-        return self._apply(self._check(values))[0]
+        return self._apply(self._check(values), None)[0]
 
     @jax.jit
     def backup(self, values: Array) -> Backup:
         """Apply T to V, and keep the residual TV − V."""
         values = self._check(values)
-        # T(V − c) = TV − γc, and rounding then follows the spread of V instead of its size.
-        center = lax.stop_gradient(midrange(values))
-        centered = values - center
-        image, *policies = self._apply(centered)
-        return Backup(values, (image - centered) - (1 - self.discount) * center, *policies)
+        return self._backup(values, midrange(values), None)
+
+    def backup_by_state(self, values: Array) -> Backup:
+        """`backup`, with each state's rounding in proportion to the values of itself and its successors."""
+        return self._backup(values, nearest_to_zero(values), jnp.abs(values))
 
     def backup_of_zeros(self) -> Backup:
         """`backup` at V = 0, where the rewards alone give it."""
-        return Backup(opaque_zeros(self.num_states, self.dtype), *self._apply(None))
+        return Backup(opaque_zeros(self.num_states, self.dtype), *self._apply(None, None))
 
     def empty_backup(self) -> Backup:
         """A stand-in for a method's state before its first backup. It proves nothing."""
@@ -112,9 +119,22 @@ class Operator(PyTree, abc.ABC):
             self.reward_error,
         )
 
+    def entropy_bonus(self, backup: Backup) -> Array:
+        return jnp.zeros((), self.dtype)
+
+    def _backup(self, values: Array, center: Array, sizes: Array | None) -> Backup:
+        # T(V − c) = TV − γc, and rounding then follows the spread of V instead of its size.
+        center = lax.stop_gradient(center)
+        centered = values - center
+        image, *policies = self._apply(centered, sizes)
+        return Backup(values, (image - centered) - (1 - self.discount) * center, *policies)
+
     @abc.abstractmethod
-    def _apply(self, values: Array | None) -> tuple[Any, ...]:
-        """TV and the policies of a `Backup`. None stands for V = 0."""
+    def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Any, ...]:
+        """TV and the policies of a `Backup`, where None stands for V = 0.
+
+        Actions tie within the rounding of each state's entry of `sizes`, by default of the largest value.
+        """
 
     @abc.abstractmethod
     def _chain(self, backup: Backup) -> Storage:
@@ -140,7 +160,7 @@ class PolicyOperator(Operator):
         """(P^π)ᵀ y."""
         return self.transitions.spread(y[None])
 
-    def _apply(self, values: Array | None) -> tuple[Array]:
+    def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Array]:
         assert self.rewards is not None
         return (self.rewards if values is None else self.rewards + self.discount * self.matvec(values),)
 
@@ -152,6 +172,7 @@ class ControlOperator(Operator):
     """(TV)(s) = max_a Q(s, a), with Q = r + γPV; with a temperature τ, it is τ log Σ_a exp(Q(s, a)/τ)."""
 
     terminal: Array | None
+    upkeep: Array | None  # the part of the rewards that stands for terminal values
     temperature: Array | None
 
     @property
@@ -173,12 +194,33 @@ class ControlOperator(Operator):
             on_rows, unused if values is None else values, self.rewards, *per_state
         )
 
-    def _apply(self, values: Array | None) -> tuple[Any, ...]:
+    def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Any, ...]:
         if self.temperature is not None:
             temperature = self.temperature
-            return self.map_q(lambda q, _, ends: soft_maximum(q, temperature, ends), values, self.terminal)
+            return self.map_q(
+                lambda q, _, ends: soft_maximum(q, temperature, ends)[:2], values, self.terminal
+            )
+        if sizes is not None:
+            return self.map_q(lambda q, states, sizes: maximum(q, states, sizes[None]), values, sizes)
         size = jnp.zeros((), self.dtype) if values is None else magnitude(lax.stop_gradient(values))
         return self.map_q(lambda q, states: maximum(q, states, size), values)
+
+    def entropy_bonus(self, backup: Backup) -> Array:
+        """What the entropy of the softmax policy adds to TV in each state."""
+        if self.temperature is None or backup.policy is None:
+            return super().entropy_bonus(backup)
+        return zero_at(self.terminal, self.temperature * entr(backup.policy).sum(axis=0))
+
+    def worst_near_greedy(self, values: Array, margin: Array) -> Array:
+        """The residual of `backup` for the worst action whose Q is within `margin` of the best."""
+
+        def worst(q: Array, _: Array) -> Array:
+            (best,) = maxima_over_actions(q)
+            return -maxima_over_actions(jnp.where(q >= best[None] - margin, -q, -jnp.inf))[0]
+
+        center = midrange(values)
+        centered = values - center
+        return (self.map_q(worst, centered) - centered) - (1 - self.discount) * center
 
     def _chain(self, backup: Backup) -> Storage:
         policy = backup.policy if backup.trial_policy is None else backup.trial_policy

@@ -1,6 +1,7 @@
 """The command's flags and its help."""
 
 import argparse
+import contextlib
 import inspect
 import math
 import re
@@ -58,6 +59,14 @@ def _add_model_flags(add: Callable[..., Any]) -> None:
         metavar="LABEL",
         help="a state in which the episode ends; repeat for several",
     )
+    add(
+        "--terminal-value",
+        action="append",
+        default=[],
+        type=_terminal_value,
+        metavar="LABEL=VALUE",
+        help="a terminal state and what it is worth, such as goal=100, or pit=-inf for a dead end",
+    )
     add("--normalize", action="store_true", help="rescale probabilities that do not sum to 1")
     add("--encoding", metavar="NAME", help="the tables' text encoding, such as cp1251, where it is unclear")
     add(
@@ -104,6 +113,14 @@ def _method(name: str) -> Any:
         if known.replace("-", "") == re.sub(r"[-_ ]", "", name.lower()):
             return kind()
     raise argparse.ArgumentTypeError(f"there is no method {name!r}; choose from {', '.join(classes)}")
+
+
+def _terminal_value(text: str) -> tuple[str, float]:
+    label, separator, number = text.rpartition("=")
+    with contextlib.suppress(ValueError):
+        if separator:
+            return label, float(number)
+    raise argparse.ArgumentTypeError(f"must be a label and a number, such as goal=100, not {text!r}")
 
 
 def _number(kind: type, is_valid: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:

@@ -49,7 +49,8 @@ def _run(args: argparse.Namespace) -> int:
     _check_destinations(args)
     plot_format = None if args.plot is None else plot.check_format(args.plot)
     reading = {"normalize": args.normalize, "encoding": args.encoding, "decimal": args.decimal}
-    mdp = jddvi.io.load(args.file, args.discount, terminal=args.terminal, minimize=args.minimize, **reading)
+    endings = {"terminal": args.terminal, "terminal_values": _by_label(args.terminal_value)}
+    mdp = jddvi.io.load(args.file, args.discount, minimize=args.minimize, **endings, **reading)
 
     progress = ProgressLog()
     given = {"method": args.method, "tol": args.tol, "max_steps": args.max_steps}
@@ -80,6 +81,14 @@ def _run(args: argparse.Namespace) -> int:
         _print_bytes(results)
     print(summary(solution), file=sys.stderr)
     return CONVERGED if solution.converged else NOT_CONVERGED
+
+
+def _by_label(terminal_values: list[tuple[str, float]]) -> dict[str, float]:
+    values: dict[str, float] = {}
+    for label, value in terminal_values:
+        if values.setdefault(label, value) is not value and values[label] != value:
+            raise ValueError(f"--terminal-value gives {label!r} two values, {values[label]} and {value}.")
+    return values
 
 
 def _solve(mdp: jddvi.MDP, **options: Any) -> jddvi.Solution:

@@ -1,12 +1,15 @@
 """What a criterion is: a way of adding up rewards, and what follows from it for a solve."""
 
 import abc
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.numerics import nearest_to_zero
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator, PolicyOperator
+from jddvi.mdp.ends import Ends
 
 MOST_STEPS = 2**30
 
@@ -21,6 +24,7 @@ class Certificate(PyTree):
         floor: the part that rounding would leave even at the solution.
         noise: about the `slack` of the true values, once they are rounded.
         size: the largest magnitude among the shifted values.
+        smallest: their smallest magnitude if all have one sign, and otherwise 0.
     """
 
     shift: Array
@@ -29,12 +33,43 @@ class Certificate(PyTree):
     floor: Array
     noise: Array
     size: Array
+    smallest: Array
+
+
+class Split(NamedTuple):
+    """Values, and the same as `relative` + `offset`. The first keeps the digits of their differences."""
+
+    values: Array
+    relative: Array
+    offset: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Split":
+        offset = nearest_to_zero(values)
+        return cls(values, values - offset, offset)
+
+
+class Reading(NamedTuple):
+    """The values that a backup stands for.
+
+    Attributes:
+        point: the values, with the known ones pinned.
+        value_bound: a bound on their error.
+        error_bound: the same, and in control at least half of what a policy that is greedy for them loses.
+        num_matvecs: the products that this took.
+    """
+
+    point: Split
+    value_bound: Array
+    error_bound: Array
+    num_matvecs: Array
 
 
 class Criterion(PyTree, abc.ABC):
     """A model, prepared for a solve. Drivers ask it what a backup proves; methods see only its operator."""
 
     operator: Operator
+    ends: Ends
 
     @property
     @abc.abstractmethod
@@ -43,16 +78,36 @@ class Criterion(PyTree, abc.ABC):
 
     @abc.abstractmethod
     def certify(self, backup: Backup) -> Certificate:
-        """What one backup proves."""
+        """What one backup proves, if its values may be shifted by a constant."""
 
     @abc.abstractmethod
-    def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array, *, transposed: bool) -> Array:
-        """The change of a policy's values when its rewards change by `rhs`. NaN unless `trusted`."""
+    def aim(self, certificate: Certificate, tolerance: Array) -> Array:
+        """The certificate's bound at which `read_off` is expected to meet the tolerance."""
+
+    @abc.abstractmethod
+    def read_off(self, backup: Backup, certificate: Certificate, tolerance: Array) -> Reading:
+        """The values to return. It works harder for their bound where that would miss the tolerance."""
+
+    @abc.abstractmethod
+    def bound_as_given(self, backup: Backup) -> Array:
+        """The `error_bound` of pinned values as they are, from their `backup_by_state`."""
+
+    @abc.abstractmethod
+    def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
+        """The change of a policy's values when its rewards change by `rhs`, as a vector plus a constant.
+
+        Both are NaN unless `trusted`.
+        """
+
+    @property
+    def horizon(self) -> Array:
+        """The steps over which errors add up."""
+        return 1 / self.gap
 
     @property
     def step_budget(self) -> Array:
         """Enough steps of value iteration to shrink an error by e^−100."""
-        return jnp.minimum(1000 + 100 / self.gap, MOST_STEPS).astype(jnp.int32)
+        return jnp.minimum(1000 + 100 * self.horizon, MOST_STEPS).astype(jnp.int32)
 
     @property
     def is_too_coarse(self) -> Array:

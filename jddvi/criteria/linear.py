@@ -1,8 +1,11 @@
-"""Linear solves with I − γP^π and its transpose, as JAX can differentiate and transpose them."""
+"""Linear solves with I − γP^π, as JAX can differentiate and transpose them.
 
-import functools
+The solution is returned as x + c, with c a constant. Near γ = 1 that constant is far larger than x, and
+would round away the digits of whatever does not depend on it.
+"""
+
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,123 +16,152 @@ from jddvi._base.numerics import divide, magnitude, midrange, opaque_zeros, unit
 from jddvi.bellman import PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
 from jddvi.deflation.precision import float32_pays, float32_suffices
+from jddvi.mdp.episodes import zero_at
 
 Matvec = Callable[[Array], Array]
+Pair = tuple[Array, Array]
 
 # The residual that ends a solve, relative to the right-hand side.
 RELATIVE_RESIDUAL = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
 ROUND = 500  # products, after which the residual is computed afresh
 PATIENCE = 3  # rounds without a smaller residual
+SUM_ROUNDINGS = 64  # by which a long sum may be off
 
 
-def solve_linear(chain: PolicyOperator, rhs: Array, budget: Array, *, transposed: bool = False) -> Array:
-    """x with (I − γP^π) x = rhs, or with the transposed matrix.
+def solve_linear(chain: PolicyOperator, terminal: Array | None, rhs: Array, budget: Array) -> Pair:
+    """x and c with (I − γP^π)(x + c) = rhs.
 
-    The result is NaN if it is not found within `budget` products. So is any derivative, in either mode.
+    They are NaN if they are not found within `budget` products. So is any derivative, in either mode.
     """
-    inverse_sums = _inverse_row_sums(chain)
-    # JAX transposes `matvec`, which it can do with a product's linearisation but not with its batching rule.
-    _, product = jax.linearize(chain.rmatvec if transposed else chain.matvec, jnp.zeros_like(inverse_sums))
+    inverse_sums = inverse_row_sums(chain)
+    # JAX can transpose a product's linearisation, but not its batching rule.
+    _, product = jax.linearize(chain.matvec, jnp.zeros_like(inverse_sums))
 
-    def matvec(x: Array) -> Array:
-        return x - chain.discount * (product(inverse_sums * x) if transposed else inverse_sums * product(x))
+    def discounted(x: Array) -> Array:
+        return chain.discount * (inverse_sums * product(x))
 
-    forward, adjoint = (
-        functools.partial(solve, lax.stop_gradient(chain), budget) for solve in (_forward, _adjoint)
-    )
-    return lax.custom_linear_solve(matvec, rhs, *((adjoint, forward) if transposed else (forward, adjoint)))
-
-
-def normalised_image(chain: PolicyOperator, values: Array) -> Array:
-    """TV for exactly normalised rows. The value is the same, but a derivative sees the division."""
-    assert chain.rewards is not None
-    center = lax.stop_gradient(midrange(values))
-    return chain.rewards + chain.discount * (
-        _inverse_row_sums(chain) * chain.matvec(values - center) + center
-    )
+    if terminal is None:
+        return _solve_continuing(chain, discounted, rhs, budget)
+    return _solve_episodic(chain, terminal, discounted, rhs, budget), jnp.zeros((), rhs.dtype)
 
 
-def _inverse_row_sums(chain: PolicyOperator) -> Array:
+def inverse_row_sums(chain: PolicyOperator) -> Array:
+    """They are 1 up to rounding, but dividing by the sums shows in a derivative."""
     return 1 / chain.matvec(jnp.ones(chain.num_states, chain.dtype))
 
 
-def _forward(chain: PolicyOperator, budget: Array, matvec: Matvec, rhs: Array) -> Array:
-    """The constant is a right eigenvector: solve up to it, in the span, and add it at the end."""
-    scale = magnitude(rhs)
-    x, residual = _refine(
-        System(chain.transitions, chain.discount),
-        matvec,
-        divide(rhs, scale),
-        lambda x: x - midrange(x),
-        budget,
+def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, budget: Array) -> Pair:
+    """Solve (I − γP^π) x + g = rhs with mean x = 0. Then c = g / (1 − γ)."""
+    transitions, discount = lax.stop_gradient((chain.transitions, chain.discount))
+    zero = jnp.zeros((), rhs.dtype)
+
+    def bordered(unknowns: Pair) -> Pair:
+        x, gain = unknowns
+        return x - discounted(x) + gain, x.mean()
+
+    def forward(apply: Callable[[Pair], Pair], sides: Pair) -> Pair:
+        """The constant is a right eigenvector: solve up to it, in the span, and read g off the residual."""
+        scale = magnitude(sides[0])
+        system = System(transitions, discount, up_to_constant=True)
+        task = _Task(lambda x: apply((x, zero))[0], divide(sides[0], scale), lambda x: x - x.mean())
+        x, residual = _solve(system, task, budget)
+        return scale * x + sides[1], scale * midrange(residual) - (1 - discount) * sides[1]
+
+    def adjoint(apply: Callable[[Pair], Pair], sides: Pair) -> Pair:
+        """The constant is a left eigenvector: the sum of y is given, and the rest is solved in the 1-norm."""
+        source, total = sides
+        excess, weights = source.sum() - (1 - discount) * total, jnp.abs(source)
+        # An excess that is only rounding is taken from where the source is, to leave unreachable states at 0.
+        is_rounding = jnp.abs(excess) <= SUM_ROUNDINGS * unit_roundoff(source.dtype) * weights.sum()
+        source -= excess * jnp.where(is_rounding, divide(weights, weights.sum()), 1 / len(source))
+        scale = jnp.abs(source).sum()
+        source, total = divide(source, scale), divide(total, scale)
+
+        def with_right_sum(y: Array) -> Array:
+            weights = jnp.abs(y) + jnp.abs(source)
+            return y + divide(total - y.sum(), weights.sum()) * weights
+
+        system = System(transitions.transposed(), discount, transposed=True)
+        y, _ = _solve(system, _Task(lambda y: apply((y, zero))[0], source, with_right_sum), budget)
+        return scale * y, excess
+
+    # JAX transposes the solve only if both sides are linear in the input.
+    x, gain = lax.custom_linear_solve(bordered, (rhs, 0 * rhs[0]), forward, adjoint)
+    return x, gain / (1 - chain.discount)
+
+
+def _solve_episodic(
+    chain: PolicyOperator, terminal: Array, discounted: Matvec, rhs: Array, budget: Array
+) -> Array:
+    """Terminal states are solved by themselves, so that the others need not pay for 1/(1 − γ)."""
+    transitions, discount = lax.stop_gradient((chain.transitions, chain.discount))
+    discounts = jnp.where(terminal, 0, discount)
+
+    def solver(transposed: bool) -> Callable[[Matvec, Array], Array]:
+        def solve(apply: Matvec, rhs: Array) -> Array:
+            system = System(transitions.transposed() if transposed else transitions, discounts, transposed)
+            scale = system.measure(rhs)
+            return scale * _solve(system, _Task(apply, divide(rhs, scale), lambda x: x), budget)[0]
+
+        return solve
+
+    def matvec(x: Array) -> Array:
+        return x - zero_at(terminal, discounted(zero_at(terminal, x)))
+
+    known = jnp.where(terminal, rhs / (1 - chain.discount), 0)
+    rest = lax.custom_linear_solve(
+        matvec, zero_at(terminal, rhs + discounted(known)), solver(False), solver(True)
     )
-    return scale * (x + midrange(residual) / (1 - chain.discount))
+    return jnp.where(terminal, known, rest)
 
 
-def _adjoint(chain: PolicyOperator, budget: Array, matvec: Matvec, rhs: Array) -> Array:
-    """The constant is a left eigenvector: it fixes the sum of x, and the rest is solved in the 1-norm."""
-    scale = jnp.abs(rhs).sum()
-    rhs = divide(rhs, scale)
+class _Task(NamedTuple):
+    """matvec(x) = rhs, where rhs has unit size. `fix_constant` sets what deflation leaves open."""
 
-    def with_right_sum(x: Array) -> Array:
-        # Put what is missing where x or the source already is, so that unreachable states stay exactly 0.
-        weights = jnp.abs(x) + jnp.abs(rhs)
-        return x + divide(rhs.sum() / (1 - chain.discount) - x.sum(), weights.sum()) * weights
-
-    return (
-        scale
-        * _refine(
-            System(chain.transitions.transposed(), chain.discount, transposed=True),
-            matvec,
-            rhs,
-            with_right_sum,
-            budget,
-        )[0]
-    )
+    matvec: Matvec
+    rhs: Array
+    fix_constant: Matvec
 
 
-def _refine(
-    system: System, matvec: Matvec, rhs: Array, fix_constant: Matvec, budget: Array
-) -> tuple[Array, Array]:
-    """Solve matvec(x) = rhs for a right-hand side of unit size. Returns x, or NaN, and its residual."""
+class _Round(NamedTuple):
+    x: Array
+    residual: Array
+    size: Array  # of the residual
+    least: Array  # so far
+    stalls: Array
+    used: Array
 
-    def tolerance(x: Array, roundings: float) -> Array:
-        return jnp.maximum(
-            RELATIVE_RESIDUAL[rhs.dtype], roundings * unit_roundoff(rhs.dtype) * system.measure(x)
-        )
 
-    def rounds(system: System, x: Array, budget: Array) -> tuple[Array, Array, Array, Array]:
-        """Correct x by its true residual. Also returns the last residual, its size and the stalls."""
+def _solve(system: System, task: _Task, budget: Array) -> Pair:
+    """Returns x, or NaN, and its residual."""
+    size, dtype = len(task.rhs), task.rhs.dtype
 
-        def unfinished(carry: tuple[Any, ...]) -> Array:
-            x, _, size, stalls, _, used = carry
-            return (size > tolerance(x, 8)) & (stalls < PATIENCE) & (used < budget)
+    def tolerance(x: Array, roundings: Array | float = 8) -> Array:
+        return jnp.maximum(RELATIVE_RESIDUAL[dtype], roundings * unit_roundoff(dtype) * system.measure(x))
 
-        def correct(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            x, residual, _, stalls, least, used = carry
-            target = tolerance(x, 8) / 2
-            step, products = reduce_residual(system, residual, target, ROUND)
-            x = fix_constant(x + step)
-            residual = rhs - matvec(x)
+    def rounds(system: System, x: Array, budget: Array) -> _Round:
+        """Correct x by its true residual."""
+
+        def unfinished(last: _Round) -> Array:
+            return (last.size > tolerance(last.x)) & (last.stalls < PATIENCE) & (last.used < budget)
+
+        def correct(last: _Round) -> _Round:
+            step, products = reduce_residual(system, last.residual, tolerance(last.x) / 2, ROUND)
+            x = task.fix_constant(last.x + step)
+            residual = task.rhs - task.matvec(x)
             size = system.measure(residual)
-            return (
-                x,
-                residual,
-                size,
-                jnp.where(size < least, 0, stalls + 1),
-                jnp.minimum(least, size),
-                used + products + 1,
-            )
+            stalls = jnp.where(size < last.least, 0, last.stalls + 1)
+            return _Round(x, residual, size, jnp.minimum(last.least, size), stalls, last.used + products + 1)
 
-        residual = rhs - matvec(x)
-        size = system.measure(residual)
-        return lax.while_loop(unfinished, correct, (x, residual, size, jnp.int32(0), size, jnp.int32(0)))[:4]
+        residual = task.rhs - task.matvec(x)
+        size, zero = system.measure(residual), jnp.int32(0)
+        return lax.while_loop(unfinished, correct, _Round(x, residual, size, size, zero, zero))
 
-    x = fix_constant(opaque_zeros(len(rhs), rhs.dtype))
-    if float32_pays(len(rhs), rhs.dtype):
-        rough = system.replace(rough=True)
-        x, *_ = rounds(rough, x, jnp.where(float32_suffices(system.discount), budget, 0))
-    x, residual, size, stalls = rounds(system, x, budget)
+    x = task.fix_constant(opaque_zeros(size, dtype))
+    if float32_pays(size, dtype):
+        rough_budget = jnp.where(float32_suffices(system.discount.max()), budget, 0)
+        x = rounds(system.replace(rough=True), x, rough_budget).x
+    last = rounds(system, x, budget)
     # A solve that stalls is still as good as a direct one if only the rounding of its long sums is left.
-    solved = size <= jnp.where(stalls >= PATIENCE, tolerance(x, 64 + 4 * len(x) ** 0.5), tolerance(x, 8))
-    return jnp.where(solved & (budget > 0), x, jnp.nan), residual
+    allowed = tolerance(last.x, jnp.where(last.stalls >= PATIENCE, SUM_ROUNDINGS + 4 * size**0.5, 8))
+    return jnp.where((last.size <= allowed) & (budget > 0), last.x, jnp.nan), last.residual

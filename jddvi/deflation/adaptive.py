@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi._base.numerics import divide, matmul, midrange, norm, span, unit_roundoff
+from jddvi._base.numerics import divide, magnitude, matmul, midrange, norm, span, unit_roundoff
 from jddvi._base.pytree import PyTree, static
 from jddvi.transitions.base import Product
 
@@ -25,12 +25,22 @@ CYCLE_GROWTH, MAX_CYCLE_GROWTH = 4, 40
 
 
 class System(PyTree):
-    """M, and how to look at a residual: up to a constant for γP^π, and in the 1-norm for its transpose."""
+    """M = γP^π or its transpose, and how to look at a residual.
+
+    Attributes:
+        matrix: P^π, or its transpose.
+        discount: γ, or one for each row.
+        transposed: whether residuals are measured in the 1-norm, in which the transpose contracts.
+        up_to_constant: whether x is sought only up to a constant. If not, no constant is ever added, so a
+            state that cannot reach a nonzero residual keeps exactly 0.
+        rough: whether `reduce_residual` works in float32.
+    """
 
     matrix: Product
     discount: Array
     transposed: bool = static(default=False)
-    rough: bool = static(default=False)  # whether `reduce_residual` works in float32
+    up_to_constant: bool = static(default=False)
+    rough: bool = static(default=False)
 
     def matvec(self, x: Array) -> Array:
         return self.discount * self.matrix.expect(x)[0]
@@ -42,11 +52,13 @@ class System(PyTree):
 
     def measure(self, residual: Array) -> Array:
         """A norm in which M contracts."""
-        return jnp.abs(residual).sum() if self.transposed else span(residual)
+        if self.transposed:
+            return jnp.abs(residual).sum()
+        return span(residual) if self.up_to_constant else magnitude(residual)
 
     def deflate(self, residual: Array) -> Array:
         """Remove the constant: rank-1 deflation. The transpose keeps a sum of zero by itself."""
-        return residual if self.transposed else residual - residual.mean()
+        return residual - residual.mean() if self.up_to_constant else residual
 
 
 class Basis(PyTree):
@@ -128,7 +140,7 @@ def reduce_residual(
     if system.rough:
         system = system.in_float32()
     # At unit size, no square overflows or underflows.
-    start = divide(residual if system.transposed else residual - midrange(residual), scale)
+    start = divide(residual - midrange(residual) if system.up_to_constant else residual, scale)
     start = start.astype(system.matrix.dtype)
     # The recurrence drifts from the true residual, so it is not followed all the way down.
     target = jnp.maximum(divide(target, scale), 100 * unit_roundoff(start.dtype)).astype(start.dtype)

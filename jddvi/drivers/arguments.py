@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jddvi._base import checks
-from jddvi._base.numerics import is_concrete, opaque_zeros
+from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
 from jddvi.criteria.base import MOST_STEPS, Criterion
 from jddvi.criteria.discounted import Discounted
@@ -18,7 +18,7 @@ from jddvi.drivers.stopping import AUTOMATIC, Limits, StoppingRule
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states
 from jddvi.mdp.policies import check_policy
-from jddvi.mdp.validation import check_model, check_temperature
+from jddvi.mdp.validation import check_model, check_state_values, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import as_pytree
@@ -42,7 +42,7 @@ class Problem(PyTree):
         if policy is not None:
             policy = check_policy(mdp, policy)
         if initial_values is not None:
-            initial_values = checks.check_values(initial_values, "initial_values", mdp.num_states, mdp.dtype)
+            initial_values = check_state_values(mdp, initial_values, "initial_values")
         if method is None:
             method = PolicyIteration() if policy is None else AdaptiveDDVI()
         temperature = check_temperature(mdp, temperature, policy)
@@ -55,10 +55,18 @@ class Problem(PyTree):
     def loop(self, criterion: Criterion, limits: Limits) -> Loop:
         return Loop(StoppingRule(criterion, limits), self.method, self.rough)
 
-    def start_values(self) -> Array:
+    def start_values(self, criterion: Criterion) -> Array | None:
+        """Where a solve starts, over all states. None stands for zeros.
+
+        Traced initial values that are not finite give way to the default.
+        """
+        ends = criterion.ends
         if self.initial_values is None:
-            return opaque_zeros(self.mdp.transitions.num_states, self.mdp.dtype)
-        return pad_states(self.mdp, self.initial_values)
+            return ends.values
+        values = pad_states(self.mdp, self.initial_values)
+        if ends.doomed is not None:  # the values of a policy may be −inf where the optimal ones are not
+            values = jnp.where(values == -jnp.inf, 0, values)
+        return ends.pin(jnp.where(jnp.isfinite(ends.pin(values)).all(), values, 0))
 
 
 def unlabelled(mdp: MDP) -> MDP:

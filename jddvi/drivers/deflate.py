@@ -50,7 +50,7 @@ def deflate(
 
 @functools.partial(jax.jit, static_argnames=("rank", "kind"))
 def _deflate(mdp: MDP, policy: Array | None, eigensolver: Eigensolver, rank: int, kind: str) -> LowRank:
-    operator = build_operator(mdp, policy, None)
+    operator, _ = build_operator(mdp, policy, None)
     deflation, _ = constructions.build(
         Partial(_until_the_end, operator, mdp),
         mdp.num_states,

@@ -8,62 +8,69 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jddvi._base.numerics import divide, midrange
+from jddvi._base.numerics import divide
 from jddvi.bellman.builders import policy_operator
 from jddvi.bellman.maxima import soft_maximum
-from jddvi.bellman.operators import ControlOperator, PolicyOperator
-from jddvi.criteria.base import Criterion
-from jddvi.criteria.linear import normalised_image
+from jddvi.bellman.operators import PolicyOperator
+from jddvi.criteria.base import Criterion, Split
+from jddvi.criteria.linear import inverse_row_sums
+from jddvi.mdp.episodes import zero_at
 
 
 @jax.custom_jvp
-def fixed_point(criterion: Criterion, values: Array, actions: Array | None, trusted: Array) -> Array:
-    """`values`, which are the operator's fixed point, with the derivatives of that fixed point.
+def fixed_point(criterion: Criterion, point: Split, actions: Array | None, trusted: Array) -> Split:
+    """`point`, which is the operator's fixed point, with the derivatives of that fixed point.
 
     Hard control is differentiated along `actions`. Unless `trusted`, the derivatives are NaN.
     """
-    return values
+    return point
 
 
 @fixed_point.defjvp
-def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Split, Split]:
     criterion, _, actions, trusted = primals
-    values = fixed_point(*primals)  # not the plain values, so that higher derivatives see them move
-    _, change = jax.jvp(
-        lambda operator: _image(operator, values, actions), (criterion.operator,), (tangents[0].operator,)
-    )
+    point = fixed_point(*primals)  # not the plain values, so that higher derivatives see them move
 
-    chain = _chain(criterion.operator, values, actions)
-    return values, criterion.solve_linear(chain, change, trusted, transposed=False)
+    def sources(criterion: Criterion) -> tuple[Array, Array]:
+        return _image(criterion, point, actions), criterion.ends.pin(jnp.zeros_like(point.values))
 
-
-def softmax_backup(operator: ControlOperator, values: Array) -> tuple[Array, Array]:
-    """The soft TV and its policy (A, S), for exactly normalised rows."""
-    assert operator.temperature is not None
-    temperature, center = operator.temperature, lax.stop_gradient(midrange(values))
-    sums = operator.transitions.expect(jnp.ones_like(values))
-
-    def on_rows(expected: Array, rewards: Array, _: Array, sums: Array, ends: Array | None) -> Any:
-        q = rewards + operator.discount * divide(expected, sums)
-        return soft_maximum(q, temperature, ends)
-
-    image, policy = operator.transitions.map_rows(
-        on_rows, values - center, operator.rewards, sums, operator.terminal
-    )
-    return image + operator.discount * center, policy
+    _, (change, terminal_change) = jax.jvp(sources, (criterion,), (tangents[0],))
+    # In a terminal state, the change of the image would be the small difference of two large terms.
+    change = criterion.ends.ignore(change) + criterion.gap * terminal_change
+    relative, offset = criterion.solve_linear(_chain(criterion, point, actions), change, trusted)
+    return point, Split(relative + offset, relative, offset)
 
 
-def _image(operator: Any, values: Array, actions: Array | None) -> Array:
-    if operator.is_soft:
-        return softmax_backup(operator, values)[0]
-    return normalised_image(_chain(operator, values, actions), values)
+def softmax_backup(criterion: Criterion, point: Split) -> tuple[Array, Array, Array]:
+    """The soft TV, its policy (A, S) and the logarithm of that, for exactly normalised rows."""
+    operator: Any = criterion.operator
+    sums = operator.transitions.expect(jnp.ones_like(point.relative))
+
+    def on_rows(expected: Array, rewards: Array, _: Array, sums: Array, terminal: Any, doomed: Any) -> Any:
+        q = rewards + operator.discount * zero_at(doomed, divide(expected, sums))
+        return soft_maximum(q, operator.temperature, terminal)
+
+    per_state = sums, operator.terminal, criterion.ends.doomed
+    image, *policy = operator.transitions.map_rows(on_rows, point.relative, operator.rewards, *per_state)
+    return image + operator.discount * point.offset, *policy
 
 
-def _chain(operator: Any, values: Array, actions: Array | None) -> PolicyOperator:
+def _image(criterion: Criterion, point: Split, actions: Array | None) -> Array:
+    """TV for exactly normalised rows."""
+    if criterion.operator.is_soft:
+        return softmax_backup(criterion, point)[0]
+    chain = _chain(criterion, point, actions)
+    assert chain.rewards is not None
+    expected = inverse_row_sums(chain) * chain.matvec(point.relative)
+    return chain.rewards + chain.discount * (expected + point.offset)
+
+
+def _chain(criterion: Criterion, point: Split, actions: Array | None) -> PolicyOperator:
+    operator: Any = criterion.operator
     if not operator.is_control:
         return operator
-    policy = softmax_backup(operator, values)[1] if operator.is_soft else actions
+    policy = softmax_backup(criterion, point)[1] if operator.is_soft else actions
     assert policy is not None
     return policy_operator(operator, policy, jnp.array(True))

@@ -41,7 +41,11 @@ def occupancy(mdp: MDP, policy: Any, initial_distribution: Any) -> Array:
 def _occupancy(problem: Problem, start: Array) -> Array:
     criterion, start = problem.criterion(), pad_states(problem.mdp, start)
     chain = cast(PolicyOperator, criterion.operator)
-    visits = criterion.solve_linear(chain, start, chain.is_valid, transposed=True)
+
+    def values(rewards: Array) -> Array:
+        return jnp.add(*criterion.solve_linear(chain, rewards, chain.is_valid))
+
+    (visits,) = jax.linear_transpose(values, start)(start)
     # Rounding can leave a rarely visited state just below 0. Lift it, and keep its derivative.
     lift = jnp.where(jnp.all(start >= 0), jnp.maximum(-visits, 0), 0)
     return visible(problem.mdp, visits + lax.stop_gradient(lift))

@@ -6,25 +6,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jddvi._base import checks
 from jddvi.bellman.builders import control_operator
 from jddvi.drivers.arguments import unlabelled
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import pad_states, visible, zero_at
-from jddvi.mdp.validation import check_model
+from jddvi.mdp.ends import Ends, may_reach
+from jddvi.mdp.episodes import pad_states, visible
+from jddvi.mdp.validation import check_model, check_state_values
 
 
 def q_values(mdp: MDP, values: Any) -> Array:
     """Q(s, a) = r(s, a) + γ Σ_s' P(s' | s, a) values[s'], as (S, A).
 
-    It is −inf for an action that is not allowed. A terminal state counts as 0, whatever `values` holds.
+    It is −inf for an action that is not allowed, or that may lead to a state worth −inf. A terminal state
+    counts with its terminal value, whatever `values` holds.
     """
     check_model(mdp)
-    return _q_values(unlabelled(mdp), checks.check_values(values, "values", mdp.num_states, mdp.dtype))
+    return _q_values(unlabelled(mdp), check_state_values(mdp, values, "values"))
 
 
 @jax.jit
 def _q_values(mdp: MDP, values: Array) -> Array:
-    operator = control_operator(mdp)
-    q = operator.map_q(lambda q, _: q, zero_at(mdp.stored_terminal, pad_states(mdp, values)))
+    operator, values = control_operator(mdp), pad_states(mdp, values)
+    ends = Ends.given(mdp, values)
+    q = operator.map_q(lambda q, _: q, ends.pin(values))
+    if ends.terminal is not None and ends.values is not None and ends.doomed is not None:
+        q = jnp.where(ends.terminal[None] & (q > -jnp.inf), ends.values[None], q)
+        q = jnp.where(may_reach(mdp.transitions, ends.doomed), -jnp.inf, q)
     return visible(mdp, jnp.where(operator.is_valid, q, jnp.nan).T)

@@ -18,11 +18,11 @@ class Status(enum.IntEnum):
     """Why a solve ended. Under `jit` and `vmap` it is an integer array, which compares equal to these."""
 
     CONVERGED = 0
-    """The error bound is within the tolerance."""
+    """The error bound is within `tol`. With no `tol`, every state is accurate relative to its own scale."""
     MAX_STEPS = 1
     """The steps ran out first."""
     PRECISION_LIMIT = 2
-    """Rounding keeps the bound above the tolerance."""
+    """Rounding keeps the bound above `tol`. With no `tol`, it leaves fewer than about three proven digits."""
     DIVERGED = 3
     """Not even the safe step gave finite numbers: the values overflow the dtype."""
     INVALID_MODEL = 4
@@ -37,16 +37,19 @@ class Solution(PyTree):
     """Values with a proven bound on their error.
 
     Attributes:
-        values: (S,).
+        values: (S,); −inf in a state that cannot avoid a dead end.
         policy: actions (S,) that are greedy for `values`, the lowest on a tie; with a temperature, the
             softmax probabilities (S, A).
-        error_bound: at least max |values − true values|, whether converged or not, rounding included.
-        converged: whether `error_bound` is within the tolerance.
+        error_bound: at least max |values − true values|, whether converged or not, rounding included. After
+            `solve`, `policy` loses at most twice this in any state.
+        converged: whether the values are as accurate as `tol` asks.
         status: a `Status`.
-        num_steps: the steps taken.
-        num_matvecs: the products used, set-up included. One with P^π counts as 1, a backup over all actions
-            as A.
+        num_steps: the steps that the method took.
+        num_matvecs: the products used, set-up and refinement included. One with P^π counts as 1, a backup
+            over all actions as A.
         rescued: whether the method diverged or stalled, so that the safe step had to take over.
+        log_policy: with a temperature, the logarithm of `policy`, which stays finite where a probability
+            underflows. It is −inf only for an action that is masked or risks a dead end. Otherwise None.
     """
 
     values: Array
@@ -57,6 +60,7 @@ class Solution(PyTree):
     num_steps: Array
     num_matvecs: Array
     rescued: Array
+    log_policy: Array | None = None
 
 
 def report(solution: Solution) -> Solution:
@@ -104,7 +108,8 @@ def remedy(status: Status, dtype: np.dtype, *, flags: bool = False) -> str:
         wider = ', or build the model in float64 after jax.config.update("jax_enable_x64", True)'
     return {
         Status.MAX_STEPS: f"Raise {max_steps} or {tol}, or {retry}.",
-        Status.PRECISION_LIMIT: f"Rounding in {dtype} allows no smaller bound: raise {tol}{wider}.",
+        Status.PRECISION_LIMIT: f"Rounding in {dtype} allows no smaller bound at this discount. "
+        f"Accept it with a {tol} above it, or lower the discount{wider}.",
         Status.DIVERGED: f"The values overflow {dtype}: "
         f"{'' if flags else 'check initial_values, or '}scale the rewards down{wider}.",
         Status.INVALID_MODEL: "A probability, successor, reward, discount, temperature or the policy "

@@ -1,23 +1,22 @@
 """`solve` and `evaluate`."""
 
+import functools
 import os
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
-from jddvi.bellman.builders import control_operator
-from jddvi.criteria.base import Criterion
+from jddvi._base.tracing import is_traced
+from jddvi.drivers.answer import Answer
 from jddvi.drivers.arguments import Problem, check_limits
-from jddvi.drivers.implicit import fixed_point, softmax_backup
-from jddvi.drivers.loop import Run
+from jddvi.drivers.finish import finish
 from jddvi.drivers.monitor.progress import Listener
 from jddvi.drivers.monitor.segments import solve_in_segments
-from jddvi.drivers.solution import Solution, Status, report
-from jddvi.drivers.stopping import Limits
+from jddvi.drivers.refinement import Refiner
+from jddvi.drivers.solution import Solution, report
+from jddvi.drivers.stopping import Limits, StoppingRule
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import visible, zero_at
 from jddvi.methods.base import Method
 
 
@@ -42,16 +41,17 @@ def solve(
         mdp: the model.
         method: how to iterate; by default `PolicyIteration()`. If it diverges or stalls, damped value
             iteration goes on from its best iterate.
-        tol: the absolute error to reach. By default 1e-10 of the largest value in float64 and 1e-5 in
-            float32, or as near to that as rounding allows.
-        max_steps: by default 1000 + 100/(1 − γ), which is enough even for value iteration.
-        initial_values: (S,), by default zeros.
+        tol: the absolute error to reach. By default, each value and each action is accurate to 1e-10 of
+            its own state's scale in float64 and 1e-5 in float32, or as nearly as rounding allows.
+        max_steps: the most steps of the method; by default 1000 + 100/(1 − γ), which is enough even for
+            value iteration.
+        initial_values: (S,), by default zeros. Traced ones that are not finite give way to that default.
         temperature: τ > 0 replaces the maximum over actions by τ·logsumexp(Q/τ).
         progress: True shows the bound on stderr as it falls. A function is called with a `Progress` at the
             start, at the end, after each of the first steps and then at growing intervals.
         checkpoint: a file to keep the best values in. If it exists, the solve goes on from it instead of
-            `initial_values`, and counts its steps from 0. One of another problem is refused. Not for use
-            under `jit`, `vmap` or `grad`.
+            `initial_values`, and counts its steps from 0. A checkpoint from a different problem raises a
+            `ValueError`. Not for use under `jit`, `vmap` or `grad`.
         checkpoint_seconds: the time between two writes. There is one at the start and at the end too.
     """
     problem = Problem.checked(mdp, None, temperature, method, initial_values)
@@ -86,56 +86,30 @@ def evaluate(
 
 
 def _run(problem: Problem, limits: Limits, progress: Any, checkpoint: Any, seconds: Any) -> Solution:
-    if (progress is False or progress is None) and checkpoint is None:
-        return report(_solve(problem, limits))
-    return report(solve_in_segments(problem, limits, finish, progress, checkpoint, seconds))
+    if not (progress is False or progress is None) or checkpoint is not None:
+        return report(solve_in_segments(problem, limits, progress, checkpoint, seconds))
+    if is_traced(problem, limits):
+        return report(_solve(problem, limits, refines=True)[0])
+    # Most models need no refinement, so here it is a program of its own, compiled when one does.
+    solution, answer = _solve(problem, limits, refines=False)
+    if answer.needs_refinement:
+        solution = _refine(problem.replace(method=None), limits, answer)
+    return report(solution)
+
+
+@functools.partial(jax.jit, static_argnames="refines")
+def _solve(problem: Problem, limits: Limits, refines: bool) -> tuple[Solution, Answer]:
+    criterion = problem.criterion()
+    # The iteration is not differentiated: `finish` attaches the derivatives of the fixed point.
+    loop, values = lax.stop_gradient((problem.loop(criterion, limits), problem.start_values(criterion)))
+    answer = Answer.of(loop, loop.advance(loop.start(values)))
+    if refines:
+        answer = Refiner(loop.rule, bool(problem.rough)).refine(answer, values)
+    return finish(problem, criterion, limits, answer), answer
 
 
 @jax.jit
-def _solve(problem: Problem, limits: Limits) -> Solution:
+def _refine(problem: Problem, limits: Limits, answer: Answer) -> Solution:
     criterion = problem.criterion()
-    values = None if problem.initial_values is None else problem.start_values()
-    # The iteration is not differentiated: `finish` attaches the derivatives of the fixed point.
-    loop, values = lax.stop_gradient((problem.loop(criterion, limits), values))
-    return finish(problem, criterion, limits, loop.advance(loop.start(values)))
-
-
-def finish(problem: Problem, criterion: Criterion, limits: Limits, run: Run) -> Solution:
-    """The solution of a run that is over."""
-    mdp, loop, certificate = (
-        problem.mdp,
-        lax.stop_gradient(problem.loop(criterion, limits)),
-        run.standing.certificate,
-    )
-    status = loop.rule.status(run.standing)
-    invalid = status == Status.INVALID_MODEL
-    values = zero_at(mdp.stored_terminal, run.best.values + certificate.shift)
-    values = jnp.where(invalid, jnp.nan, values)
-    num_matvecs = loop.num_matvecs(run)
-
-    is_soft = problem.temperature is not None
-    actions = None if is_soft else run.best.policy
-    if mdp.num_actions == 1:
-        actions = jnp.zeros(len(values), jnp.int32)
-    elif not is_soft and (actions is None or mdp.stored_terminal is not None):
-        # There is no greedy policy yet, or setting the terminal states to 0 may have changed it.
-        actions = control_operator(lax.stop_gradient(mdp)).backup(values).policy
-        num_matvecs += mdp.num_actions
-
-    trusted = (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
-    values = fixed_point(criterion, values, actions, trusted)
-    policy = actions
-    if is_soft:
-        policy = softmax_backup(control_operator(mdp, problem.temperature), values)[1].T
-        num_matvecs += mdp.num_actions
-    assert policy is not None
-    return Solution(
-        values=visible(mdp, jnp.where(invalid, values, zero_at(mdp.stored_terminal, values))),
-        policy=visible(mdp, policy),
-        error_bound=jnp.where(invalid, jnp.inf, certificate.error_bound),
-        converged=status == Status.CONVERGED,
-        status=status,
-        num_steps=run.standing.num_steps,
-        num_matvecs=num_matvecs,
-        rescued=run.safe_steps > 0,
-    )
+    refiner = Refiner(StoppingRule(criterion, limits), bool(problem.rough))
+    return finish(problem, criterion, limits, refiner.refine(answer, problem.start_values(criterion)))

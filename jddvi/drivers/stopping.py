@@ -1,6 +1,4 @@
-"""When a solve stops, and with which status.
-
-It stops at the first of these:
+"""When a method stops. It does so at the first of these:
 
 1. The bound is within the tolerance.
 2. Only rounding is left: the tolerance is below the rounding floor and the bound has come down to that floor,
@@ -12,12 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jddvi._base.numerics import unit_roundoff
 from jddvi._base.pytree import PyTree
 from jddvi.criteria.base import MOST_STEPS, Certificate, Criterion
-from jddvi.drivers.solution import Status
 
 AUTOMATIC = -1  # stands for a `tol` or `max_steps` that was left out, so that one program serves both
 RELATIVE_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
+DIGITS = 3e-3  # a bound beyond this share of the largest value leaves fewer than about three digits
+PILED_ROUNDINGS = 16  # of each value at every step: the error that value iteration itself may end with
+SPACING = 32  # S values that change sign rarely come nearer to 0 than their size over this many times S
 REACH = 4  # a bound within this factor of the rounding floor is as good as the dtype allows
 
 PROGRESS = 0.25  # of the gain that value iteration guarantees, in the logarithm of the bound
@@ -59,42 +60,39 @@ class StoppingRule(PyTree):
         budget = self.criterion.step_budget
         max_steps = jnp.where(self.limits.max_steps == AUTOMATIC, budget, self.limits.max_steps)
         return (
-            (standing.certificate.error_bound <= self.tolerance(standing.certificate))
-            | self.only_rounding_is_left(standing)
+            self.has_finished(standing)
             | (standing.num_steps >= max_steps)
             | ~self.criterion.operator.is_valid
         )
 
-    def status(self, standing: Standing) -> Array:
-        """The `Status` of a run that is over."""
-        certificate, only_rounding = standing.certificate, self.only_rounding_is_left(standing)
-        # The automatic tolerance gives way to rounding, unless that leaves not a single digit.
-        is_hopeless = self.criterion.is_too_coarse & (certificate.error_bound > certificate.size / 2)
-        gives_way = (self.limits.tol == AUTOMATIC) & only_rounding & _is_at_floor(certificate) & ~is_hopeless
-        outcomes = {
-            Status.INVALID_MODEL: ~self.criterion.operator.is_valid,
-            Status.DIVERGED: ~jnp.isfinite(certificate.error_bound),
-            Status.CONVERGED: (certificate.error_bound <= self.tolerance(certificate)) | gives_way,
-            Status.PRECISION_LIMIT: only_rounding,
-        }
-        codes = [np.int32(code) for code in outcomes]
-        return jnp.select(list(outcomes.values()), codes, np.int32(Status.MAX_STEPS))
+    def has_finished(self, standing: Standing) -> Array:
+        """Whether more steps of the method are not needed, or of no use."""
+        certificate = standing.certificate
+        only_noise = _is_at_floor(certificate) & (certificate.slack <= certificate.noise)
+        only_rounding = (self._is_out_of_reach(certificate) & only_noise) | standing.stuck
+        return (certificate.error_bound <= self._aim(certificate)) | only_rounding
 
-    def tolerance(self, certificate: Certificate) -> Array:
-        """The bound to reach."""
-        relative = RELATIVE_TOLERANCE[certificate.size.dtype] * certificate.size
-        automatic = jnp.where(jnp.isfinite(relative), relative, 0)
-        return jnp.where(self.limits.tol == AUTOMATIC, automatic, self.limits.tol)
+    @property
+    def is_automatic(self) -> Array:
+        return self.limits.tol == AUTOMATIC
+
+    def tolerance(self, size: Array) -> Array:
+        """The bound to reach, for values whose largest magnitude is `size`."""
+        relative = RELATIVE_TOLERANCE[size.dtype] * size
+        return jnp.where(self.is_automatic, jnp.where(jnp.isfinite(relative), relative, 0), self.limits.tol)
+
+    def bound_for_every_state(self, smallest: Array) -> Array:
+        """A bound at which a value of this magnitude is as accurate as refinement could make it."""
+        relative = RELATIVE_TOLERANCE[smallest.dtype]
+        if self.criterion.ends.terminal is not None:
+            return relative * smallest
+        piled_up = PILED_ROUNDINGS * unit_roundoff(smallest.dtype) * self.criterion.horizon
+        return jnp.clip(piled_up, relative, DIGITS) * smallest
 
     def target(self, certificate: Certificate) -> Array:
         """A span of the residual that meets the tolerance, or that is only rounding."""
-        slack = jnp.maximum(self.tolerance(certificate) - certificate.floor, certificate.noise)
+        slack = jnp.maximum(self._aim(certificate) - certificate.floor, certificate.noise)
         return 2 * self.criterion.gap * slack
-
-    def only_rounding_is_left(self, standing: Standing) -> Array:
-        certificate = standing.certificate
-        only_noise = _is_at_floor(certificate) & (certificate.slack <= certificate.noise)
-        return (self._is_out_of_reach(certificate) & only_noise) | standing.stuck
 
     def after_step(self, standing: Standing, best: Certificate, latest: Certificate) -> Standing:
         """Count a step, and see whether it made progress."""
@@ -112,17 +110,30 @@ class StoppingRule(PyTree):
         )
 
     def has_stalled(self, standing: Standing, *, takes_detours: bool = False) -> Array:
-        detour = jnp.where(takes_detours & ~self.criterion.is_too_coarse, DETOUR / self.criterion.gap, 0)
+        detour = jnp.where(takes_detours & ~self.criterion.is_too_coarse, DETOUR * self.criterion.horizon, 0)
         patience = jnp.minimum(PATIENCE + detour, MOST_STEPS).astype(jnp.int32)
         return standing.idle_steps >= jnp.where(
             _is_at_floor(standing.certificate), PATIENCE_AT_FLOOR, patience
         )
 
     def has_diverged(self, standing: Standing, latest: Certificate) -> Array:
-        return ~(latest.error_bound < DIVERGENCE / self.criterion.gap * standing.certificate.error_bound)
+        return ~(latest.error_bound < DIVERGENCE * self.criterion.horizon * standing.certificate.error_bound)
+
+    def _aim(self, certificate: Certificate) -> Array:
+        """The tolerance. An automatic one follows the smallest value, which may spare refinement."""
+        # To find the smallest of values that change sign would slow each step, so it is guessed.
+        guess = certificate.size / (SPACING * self.criterion.operator.num_states)
+        strict = self.bound_for_every_state(jnp.where(certificate.smallest > 0, certificate.smallest, guess))
+        tolerance, reachable = (
+            self.tolerance(certificate.size),
+            jnp.maximum(strict, REACH * certificate.floor),
+        )
+        return self.criterion.aim(
+            certificate, jnp.where(self.is_automatic, jnp.minimum(reachable, tolerance), tolerance)
+        )
 
     def _is_out_of_reach(self, certificate: Certificate) -> Array:
-        return self.tolerance(certificate) < certificate.floor + certificate.noise
+        return self._aim(certificate) < certificate.floor + certificate.noise
 
 
 def _is_at_floor(certificate: Certificate) -> Array:

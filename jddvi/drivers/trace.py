@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base import checks
-from jddvi.criteria.base import Criterion
+from jddvi._base.numerics import opaque_zeros
+from jddvi.criteria.base import Criterion, Split
 from jddvi.drivers.arguments import Problem
 from jddvi.drivers.implicit import fixed_point
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import visible
+from jddvi.mdp.episodes import pad_states, visible, zero_at
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import as_pytree, products_used, traits_of, unwrapped
 
@@ -65,9 +66,10 @@ def trace(
 @functools.partial(jax.jit, static_argnames="num_steps")
 def _trace(problem: Problem, record: Callable[[Array], Any] | None, num_steps: int) -> Trace:
     criterion, method = problem.criterion(), unwrapped(problem.method)
-    operator = criterion.operator
+    operator, doomed = criterion.operator, criterion.ends.doomed
 
     def row(values: Array, state: Any, count: Array) -> Trace:
+        values = values if doomed is None else jnp.where(doomed, -jnp.inf, values)
         values = visible(problem.mdp, jnp.where(operator.is_valid, values, jnp.nan))
         return Trace(values if record is None else record(values), products_used(operator, state, count))
 
@@ -79,14 +81,22 @@ def _trace(problem: Problem, record: Callable[[Array], Any] | None, num_steps: i
             values = state.values
         return state, row(values, state, count)
 
-    state = method.init(operator, problem.start_values())
+    state = method.init(operator, _start_values(problem, criterion))
     _, rows = lax.scan(step, state, jnp.arange(1, num_steps + 1, dtype=jnp.int32))
     first = row(state.values, state, jnp.int32(0))
     return jax.tree.map(lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]), first, rows)
+
+
+def _start_values(problem: Problem, criterion: Criterion) -> Array:
+    """Initial values that are given count as they are, in terminal states too."""
+    if problem.initial_values is not None:
+        return zero_at(criterion.ends.doomed, pad_states(problem.mdp, problem.initial_values))
+    return criterion.ends.pin(opaque_zeros(criterion.operator.num_states, criterion.operator.dtype))
 
 
 def _improve(method: Method, criterion: Criterion, state: Any) -> tuple[Any, Array]:
     """A step of policy iteration. Its inner loop cannot be unrolled, so it counts as an exact evaluation."""
     frozen_method, frozen_operator, state = lax.stop_gradient((as_pytree(method), criterion.operator, state))
     improved = frozen_method.step(frozen_operator, state)
-    return improved, fixed_point(criterion, improved.values, state.backup.trial_policy, jnp.array(True))
+    point = fixed_point(criterion, Split.of(improved.values), state.backup.trial_policy, jnp.array(True))
+    return improved, point.values

@@ -1,14 +1,15 @@
 """The public readers and the writer, which choose the format and put the file's name on every error."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from io import BufferedReader
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 
 from jddvi._base.atomic import atomic_write
+from jddvi.io.endings import Endings
 from jddvi.io.npz import read_npz, write_npz
 from jddvi.io.policy import read_policy
 from jddvi.io.table import read_table
@@ -21,6 +22,7 @@ def load(
     discount: Any = None,
     *,
     terminal: str | int | Iterable[str | int] = (),
+    terminal_values: float | Mapping[Any, float] | None = None,
     normalize: bool = False,
     minimize: bool = False,
     encoding: str | None = None,
@@ -36,6 +38,8 @@ def load(
         path: The file. Its content shows which format it has.
         discount: γ, in [0, 1). A table needs it; for an .npz it replaces the stored one.
         terminal: The label or labels of the states in which an episode ends. They need no rows.
+        terminal_values: What all terminal states are worth; or a dict from labels to values, whose states are
+            terminal too. −inf marks a dead end. With `minimize` they are costs.
         normalize: Rescale probabilities that do not sum to 1, instead of refusing them.
         minimize: Read the rewards as costs, whose column may be called `cost`. The model pays their
             negatives, so its values are minus the expected costs.
@@ -45,15 +49,15 @@ def load(
     Raises:
         ValueError: The file is not a valid model, or is ambiguous. The message names the line and the cause.
     """
-    ends = [str(label) for label in (terminal if _is_collection(terminal) else [terminal])]
+    ends = Endings.checked(terminal, terminal_values, minimize)
     with _reading(path) as file:
         if file.peek(4).startswith(b"PK\x03\x04") or _has_npz_suffix(path):
-            return read_npz(file, discount, terminal=ends, normalize=normalize, minimize=minimize)
+            return read_npz(file, discount, endings=ends, normalize=normalize, minimize=minimize)
         text = open_text(file, encoding)
         if discount is None:
             raise ValueError("a table holds no discount. Give --discount (discount= in Python).")
         return read_table(
-            text, discount, terminal=ends, normalize=normalize, minimize=minimize, decimal=decimal
+            text, discount, endings=ends, normalize=normalize, minimize=minimize, decimal=decimal
         )
 
 
@@ -92,10 +96,6 @@ def save(path: str | os.PathLike[str], mdp: MDP) -> None:
         raise ValueError(f"save writes the .npz format, so {os.fspath(path)!r} must end in .npz.")
     with atomic_write(path) as file:
         write_npz(file, mdp)
-
-
-def _is_collection(labels: Any) -> TypeGuard[Iterable[Any]]:
-    return isinstance(labels, Iterable) and not isinstance(labels, str)
 
 
 def _has_npz_suffix(path: str | os.PathLike[str]) -> bool:

@@ -11,7 +11,7 @@ from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states
 
 
-def from_gymnasium(env: Any, discount: Any, *, normalize: bool = False) -> MDP:
+def from_gymnasium(env: Any, discount: Any, *, terminal_values: Any = None, normalize: bool = False) -> MDP:
     """Build the model of a toy-text environment, such as `FrozenLake-v1`.
 
     A transition marked `terminated` pays its reward and ends the episode, whatever its next state does
@@ -23,6 +23,8 @@ def from_gymnasium(env: Any, discount: Any, *, normalize: bool = False) -> MDP:
             `(probability, next_state, reward, terminated)`; or that table itself. An action that a state
             does not list is not allowed there. Keys other than 0, 1, 2, ... become labels.
         discount: γ, in [0, 1).
+        terminal_values: A number or (S,). If given, the states in which episodes end become terminal, and are
+            worth this. −inf marks a dead end.
         normalize: Rescale probabilities that do not sum to 1, instead of refusing them.
     """
     table, reward_functions = _unwrap(env)
@@ -40,9 +42,15 @@ def from_gymnasium(env: Any, discount: Any, *, normalize: bool = False) -> MDP:
                 for prob, next_state, reward, terminated in outcomes:
                     for function in reward_functions:
                         reward = function(reward)
-                    successor = end if terminated else states[next_state]
+                    successor = end if terminated and terminal_values is None else states[next_state]
                     entries.append(
-                        (states[state] * num_actions + actions[action], successor, float(prob), float(reward))
+                        (
+                            states[state] * num_actions + actions[action],
+                            successor,
+                            float(prob),
+                            float(reward),
+                            bool(terminated),
+                        )
                     )
             except KeyError as error:
                 raise ValueError(
@@ -53,7 +61,7 @@ def from_gymnasium(env: Any, discount: Any, *, normalize: bool = False) -> MDP:
                     f"P[{state!r}][{action!r}] must be a list of "
                     f"(probability, next_state, reward, terminated): {error}"
                 ) from error
-    columns = np.array(entries).reshape(-1, 4).T
+    columns = np.array(entries).reshape(-1, 5).T
     pairs, next_states, probs, rewards = (
         columns[0].astype(int),
         columns[1].astype(int),
@@ -65,6 +73,9 @@ def from_gymnasium(env: Any, discount: Any, *, normalize: bool = False) -> MDP:
     allowed = np.bincount(pairs, minlength=shape[0] * shape[1]).reshape(shape) > 0
     # A state may list nothing if every way into it ends the episode.
     terminal = ~allowed.any(axis=1) & ~np.isin(np.arange(shape[0]), next_states[next_states != end])
+    if terminal_values is not None:
+        moves = np.stack([pairs // num_actions, next_states, columns[4].astype(int)])
+        terminal |= _final_states(moves[:, probs != 0], list(states))
     allowed[terminal] = True
     mdp = from_entries(
         pairs,
@@ -74,11 +85,24 @@ def from_gymnasium(env: Any, discount: Any, *, normalize: bool = False) -> MDP:
         discount,
         action_mask=None if allowed.all() else allowed,
         terminal=terminal if terminal.any() else None,
+        terminal_values=terminal_values,
         normalize=normalize,
     )
     if shape[0] > end:
         mdp = hide_states(mdp, end)
     return mdp.replace(state_labels=state_labels, action_labels=action_labels)
+
+
+def _final_states(moves: np.ndarray, keys: Sequence[Any]) -> np.ndarray:
+    """The states in which episodes end, as (S,). No episode may pass through one."""
+    sources, targets, terminated = moves[0], moves[1], moves[2] != 0
+    is_final = np.isin(np.arange(len(keys)), targets[terminated])
+    for move in np.flatnonzero(~terminated & is_final[targets] & ~is_final[sources])[:1]:
+        raise ValueError(
+            f"terminal_values cannot be used: episodes end in state {keys[targets[move]]!r}, but go on when "
+            f"they enter it from state {keys[sources[move]]!r}. Add the values to the last rewards instead."
+        )
+    return is_final
 
 
 def _unwrap(env: Any) -> tuple[Any, list[Callable[[Any], Any]]]:

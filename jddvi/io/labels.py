@@ -48,16 +48,6 @@ def labels_or_numbers(labels: Sequence[str] | None, count: int) -> Sequence[str]
     return [str(number) for number in range(count)] if labels is None else labels
 
 
-def mark_terminal(terminal: Sequence[str], labels: Sequence[str]) -> np.ndarray:
-    """Turn the labels of the terminal states into a mask (S,)."""
-    if not terminal:
-        return np.zeros(len(labels), bool)
-    wanted, labels = set(map(clean, terminal)), list(map(clean, labels))
-    for label in sorted(wanted.difference(labels))[:1]:
-        raise ValueError(f"the terminal state {label!r} is not in the file.{suggestion(label, labels)}")
-    return np.array([label in wanted for label in labels])
-
-
 def as_spreadsheet_text(label: str) -> str:
     """Put an apostrophe before a label that a spreadsheet would run as a formula."""
     return f"'{label}" if _FORMULA.match(label) and not _PLAIN_NUMBER.fullmatch(label) else label

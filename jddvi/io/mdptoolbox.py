@@ -9,7 +9,15 @@ from jddvi.io.entries import expected_rewards
 from jddvi.mdp import MDP
 
 
-def from_mdptoolbox(P: Any, R: Any, discount: Any, *, normalize: bool = False) -> MDP:
+def from_mdptoolbox(
+    P: Any,
+    R: Any,
+    discount: Any,
+    *,
+    terminal: Any = None,
+    terminal_values: Any = None,
+    normalize: bool = False,
+) -> MDP:
     """Build a model from the `transitions` and `reward` of pymdptoolbox, where the action comes first.
 
     Args:
@@ -18,15 +26,16 @@ def from_mdptoolbox(P: Any, R: Any, discount: Any, *, normalize: bool = False) -
         R: An array (S,), (S, A) or (A, S, S); or a list, tuple or object array with one item for each
             action, of shape (S,), (S, 1), (1, S) or (S, S), dense or sparse.
         discount: γ, in [0, 1).
+        terminal: Boolean (S,), the states in which an episode ends.
+        terminal_values: What they are worth, as in `MDP`.
         normalize: Rescale rows that do not sum to 1, instead of refusing them.
     """
     matrices = _transition_matrices(P)
     rewards = _rewards(R, matrices)
+    options = {"terminal": terminal, "terminal_values": terminal_values, "normalize": normalize}
     if any(map(scipy.sparse.issparse, matrices)):
-        return MDP.from_sparse(
-            list(map(scipy.sparse.csr_array, matrices)), rewards, discount, normalize=normalize
-        )
-    return MDP.from_dense(np.stack(matrices, axis=1), rewards, discount, normalize=normalize)
+        return MDP.from_sparse(list(map(scipy.sparse.csr_array, matrices)), rewards, discount, **options)
+    return MDP.from_dense(np.stack(matrices, axis=1), rewards, discount, **options)
 
 
 def _as_array(item: Any) -> Any:

@@ -3,21 +3,21 @@
 import json
 import zipfile
 import zlib
-from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from jddvi.io import limits
+from jddvi.io.endings import Endings
 from jddvi.io.entries import from_entries
-from jddvi.io.labels import labels_or_numbers, mark_terminal
+from jddvi.io.labels import labels_or_numbers
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states
 
-FORMAT_VERSION = 1
+NEWEST_FORMAT = 2
 
 # Each array's kinds of dtype and number of axes. None is optional, so that none can go missing unseen.
-_ARRAYS = {
+_FORMAT_1 = {
     "format_version": ("iu", 0),
     "discount": ("f", 0),
     "rewards": ("f", 2),
@@ -28,6 +28,7 @@ _ARRAYS = {
     "probabilities": ("f", 1),
     "labels": ("u", 1),
 }
+_FORMATS = {1: _FORMAT_1, 2: _FORMAT_1 | {"terminal_values": ("f", 1)}}
 # What zipfile and NumPy raise on damaged bytes.
 _READ_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
@@ -39,9 +40,13 @@ def write_npz(file: BinaryIO, mdp: MDP) -> None:
     num_stored_states = mdp.transitions.num_states
     index = np.int32 if num_stored_states * mdp.num_actions < 2**31 else np.int64
     labels = json.dumps({"states": mdp.state_labels, "actions": mdp.action_labels})
+    # Format 2 only where it is needed, so that earlier releases can read the rest.
+    extras: dict[str, Any] = {}
+    if mdp.terminal_values is not None and np.any(mdp.terminal_values):
+        extras["terminal_values"] = np.asarray(mdp.terminal_values)
     np.savez(
         file,
-        format_version=np.int64(FORMAT_VERSION),
+        format_version=np.int64(2 if extras else 1),
         discount=np.asarray(mdp.discount),
         rewards=np.asarray(mdp.rewards),
         terminal=np.zeros(mdp.num_states, bool) if mdp.terminal is None else np.asarray(mdp.terminal),
@@ -50,24 +55,24 @@ def write_npz(file: BinaryIO, mdp: MDP) -> None:
         next_states=next_states[kept].astype(index),
         probabilities=probs[kept],
         labels=np.frombuffer(labels.encode(), np.uint8),
+        **extras,
     )
 
 
-def read_npz(
-    file: BinaryIO, discount: Any, *, terminal: Sequence[str], normalize: bool, minimize: bool
-) -> MDP:
+def read_npz(file: BinaryIO, discount: Any, *, endings: Endings, normalize: bool, minimize: bool) -> MDP:
     """Read a model that `write_npz` wrote. See `load` for the arguments."""
     arrays = _read_arrays(file)
     _check_sizes(arrays)
     rewards = arrays["rewards"]
     num_states, num_hidden = len(rewards), int(arrays["num_hidden_states"])
     state_labels, action_labels = _read_labels(arrays["labels"])
-    is_terminal = arrays["terminal"]
-    if terminal:
-        is_terminal = is_terminal | mark_terminal(terminal, labels_or_numbers(state_labels, num_states))
-    is_terminal = np.pad(is_terminal, (0, num_hidden), constant_values=True)
+    states, stored_values = labels_or_numbers(state_labels, num_states), arrays.get("terminal_values")
+    is_terminal = np.pad(arrays["terminal"] | endings.mask(states), (0, num_hidden), constant_values=True)
     if minimize:
-        rewards = np.where(np.isneginf(rewards), rewards, -rewards)
+        rewards, stored_values = (
+            _as_costs(rewards),
+            None if stored_values is None else _as_costs(stored_values),
+        )
 
     mdp = from_entries(
         arrays["pairs"],
@@ -80,7 +85,15 @@ def read_npz(
     )
     if num_hidden:
         mdp = hide_states(mdp, num_states)
-    return mdp.replace(state_labels=state_labels, action_labels=action_labels)
+    terminal_values = endings.worth(states, stored_values)
+    return mdp.replace(
+        state_labels=state_labels, action_labels=action_labels, terminal_values=terminal_values
+    )
+
+
+def _as_costs(numbers: np.ndarray) -> np.ndarray:
+    """Negate them, but for the −inf that masks an action or marks a dead end."""
+    return np.where(np.isneginf(numbers), numbers, -numbers)
 
 
 def _damaged(cause: object) -> ValueError:
@@ -105,11 +118,11 @@ def _read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:
             raise ValueError(
                 f"its arrays are larger than the limit for .npz, {limits.MAX_NPZ_BYTES:,} bytes."
             )
-        if (version := _read_array(archive, "format_version")) != FORMAT_VERSION:
+        if (version := int(_read_array(archive, "format_version"))) not in _FORMATS:
             raise ValueError(
-                f"the file has format {version}, but this jddvi reads format {FORMAT_VERSION}. Upgrade jddvi."
+                f"the file has format {version}, but this jddvi reads 1 to {NEWEST_FORMAT}. Upgrade jddvi."
             )
-        return {name: _read_array(archive, name) for name in _ARRAYS}
+        return {name: _read_array(archive, name) for name in _FORMATS[version]}
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -124,7 +137,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
             array = np.lib.format.read_array(member, allow_pickle=False)
     except _READ_ERRORS as error:
         raise _damaged(f"array {name!r} cannot be read ({error})") from None
-    kinds, num_axes = _ARRAYS[name]
+    kinds, num_axes = _FORMATS[NEWEST_FORMAT][name]
     if array.dtype.kind not in kinds or array.ndim != num_axes:
         raise _damaged(f"array {name!r} has dtype {array.dtype} and shape {array.shape}")
     return array.astype(array.dtype.newbyteorder("="), copy=False)
@@ -134,8 +147,9 @@ def _check_sizes(arrays: dict[str, np.ndarray]) -> None:
     rewards, num_hidden = arrays["rewards"], int(arrays["num_hidden_states"])
     if not len(arrays["pairs"]) == len(arrays["next_states"]) == len(arrays["probabilities"]):
         raise _damaged("'pairs', 'next_states' and 'probabilities' differ in length")
-    if len(arrays["terminal"]) != len(rewards):
-        raise _damaged("'terminal' and 'rewards' differ in length")
+    for name in ("terminal", "terminal_values"):
+        if len(arrays.get(name, rewards)) != len(rewards):
+            raise _damaged(f"{name!r} and 'rewards' differ in length")
     if num_hidden < 0 or num_hidden * rewards.shape[1] > limits.MAX_PAIRS:
         raise _damaged(f"'num_hidden_states' is {num_hidden}")
     for name, end in (("pairs", rewards.size), ("next_states", len(rewards) + num_hidden)):

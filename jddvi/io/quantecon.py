@@ -10,19 +10,24 @@ from jddvi.io.limits import check_num_pairs
 from jddvi.mdp import MDP
 
 
-def from_quantecon(ddp: Any, *, normalize: bool = False) -> MDP:
+def from_quantecon(
+    ddp: Any, *, terminal: Any = None, terminal_values: Any = None, normalize: bool = False
+) -> MDP:
     """Build the model of a `quantecon.markov.DiscreteDP`, with its `beta` as the discount.
 
     Actions keep their numbers. A pair that is not listed, or that pays −inf, is not allowed.
 
     Args:
         ddp: In product form, or as state-action pairs with a dense or sparse `Q`.
+        terminal: Boolean (S,), the states in which an episode ends.
+        terminal_values: What they are worth, as in `MDP`.
         normalize: Rescale rows of `Q` that do not sum to 1, instead of refusing them.
     """
     if not all(hasattr(ddp, name) for name in ("R", "Q", "beta", "s_indices", "a_indices")):
         raise TypeError(f"Expected a quantecon.markov.DiscreteDP, not {type(ddp).__name__}.")
+    options = {"terminal": terminal, "terminal_values": terminal_values, "normalize": normalize}
     if ddp.s_indices is None:
-        return MDP.from_dense(ddp.Q, ddp.R, ddp.beta, normalize=normalize)
+        return MDP.from_dense(ddp.Q, ddp.R, ddp.beta, **options)
 
     # The indices may come in a narrow integer type, in which state · A would overflow.
     states, actions = np.asarray(ddp.s_indices, np.int64), np.asarray(ddp.a_indices, np.int64)
@@ -37,5 +42,5 @@ def from_quantecon(ddp: Any, *, normalize: bool = False) -> MDP:
     feasible = ~np.isneginf(ddp.R)[listed.row]
     pairs = (states * num_actions + actions)[listed.row]
     return from_entries(
-        pairs[feasible], listed.col[feasible], listed.data[feasible], rewards, ddp.beta, normalize=normalize
+        pairs[feasible], listed.col[feasible], listed.data[feasible], rewards, ddp.beta, **options
     )

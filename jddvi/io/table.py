@@ -8,8 +8,9 @@ import numpy as np
 
 from jddvi._base.checks import row_tolerance
 from jddvi.io.columns import Columns, heading_key, read_columns
+from jddvi.io.endings import Endings
 from jddvi.io.entries import expected_rewards, from_entries
-from jddvi.io.labels import find_lookalikes, mark_terminal, number_labels, read_labels, suggestion
+from jddvi.io.labels import find_lookalikes, number_labels, read_labels, suggestion
 from jddvi.io.limits import check_num_pairs
 from jddvi.io.numbers import check_probabilities, read_numbers
 from jddvi.mdp import MDP
@@ -28,7 +29,7 @@ def read_table(
     text: TextIO,
     discount: Any,
     *,
-    terminal: Sequence[str],
+    endings: Endings,
     normalize: bool,
     minimize: bool,
     decimal: str | None,
@@ -36,11 +37,11 @@ def read_table(
     """Read a table of transitions. See `load` for the arguments."""
     names = _NAMES | {"reward": ("rewards", "cost", "costs")} if minimize else _NAMES
     columns = read_columns(text, names, optional="action")
-    _warn_of_episode_ends(columns, terminal)
+    _warn_of_episode_ends(columns, endings)
     probs, rewards = read_numbers(columns, ("probability", "reward"), decimal)
     probs = check_probabilities(columns, probs)
     rewards = _as_rewards(columns, rewards, minimize)
-    state_labels, states, next_states, is_terminal = _read_states(columns, terminal)
+    state_labels, states, next_states, is_terminal = _read_states(columns, endings)
     action_labels, actions = _read_actions(columns)
 
     shape = (len(state_labels), len(action_labels) if action_labels else 1)
@@ -69,14 +70,15 @@ def read_table(
         discount,
         action_mask=None if allowed.all() else allowed,
         terminal=is_terminal if is_terminal.any() else None,
+        terminal_values=endings.worth(state_labels),
         normalize=normalize,
     )
     return mdp.replace(state_labels=state_labels, action_labels=action_labels)
 
 
-def _warn_of_episode_ends(columns: Columns, terminal: Sequence[str]) -> None:
+def _warn_of_episode_ends(columns: Columns, endings: Endings) -> None:
     for heading in columns.ignored:
-        if heading_key(heading) in _EPISODE_END_HEADINGS and not terminal:
+        if heading_key(heading) in _EPISODE_END_HEADINGS and not endings.labels:
             warnings.warn(
                 f"The column {heading!r} is ignored. Name the states that end an episode with --terminal "
                 "(terminal= in Python).",
@@ -93,7 +95,7 @@ def _as_rewards(columns: Columns, numbers: np.ndarray, minimize: bool) -> np.nda
 
 
 def _read_states(
-    columns: Columns, terminal: Sequence[str]
+    columns: Columns, endings: Endings
 ) -> tuple[tuple[str, ...], np.ndarray, np.ndarray, np.ndarray]:
     """Return the labels, each row's state and next state, and which states are terminal."""
     sources, source_codes = read_labels(columns, "state")
@@ -102,7 +104,7 @@ def _read_states(
     labels = tuple(numbers)
     states = np.array([numbers[label] for label in sources])[source_codes]
     next_states = np.array([numbers[label] for label in targets])[target_codes]
-    is_terminal = mark_terminal(terminal, labels)
+    is_terminal = endings.mask(labels)
 
     is_known = is_terminal.copy()
     is_known[states] = True

@@ -22,7 +22,8 @@ def sample(key: Array, mdp: MDP, policy: Any, num_samples: int) -> Transitions:
     """Draw independent transitions: a state uniformly, an action from the policy, and a next state.
 
     The reward is the model's r(s, a) for the action drawn. A transition from or into a terminal state is
-    `terminated`. Where an episode ends in none of the model's states, `next_states` repeats the state.
+    `terminated`, and its reward includes that state's terminal value, discounted if it is the next state.
+    Where an episode ends in none of the model's states, `next_states` repeats the state.
     With the same key, a longer sample begins with the shorter one. It works under `jit` and `vmap`, where
     a model or a policy that is not valid gives NaN rewards.
 
@@ -63,6 +64,9 @@ def _sample(key: Array, mdp: MDP, policy: Array, num_samples: int) -> tuple[Tran
         if control.terminal is not None:
             was_over = control.terminal[state]
             terminated, reward = was_over | control.terminal[next_state], jnp.where(was_over, 0, reward)
+            if mdp.stored_terminal_values is not None:  # nothing follows, so the reward carries what would
+                worth = mdp.stored_terminal_values[next_state]
+                reward += jnp.where(was_over | (worth == -jnp.inf), worth, mdp.discount * worth)
             next_state = jnp.where(was_over | (next_state >= mdp.num_states), state, next_state)
         return Transitions(state, jnp.where(valid, reward, jnp.nan), next_state, terminated)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jddvi._base import checks
+from jddvi._base.numerics import is_concrete
 
 if TYPE_CHECKING:
     from jddvi.mdp.model import MDP
@@ -41,3 +42,36 @@ def visible(mdp: "MDP", array: AnyArray, axis: int = 0) -> AnyArray:
 def zero_at(terminal: Array | None, values: Array) -> Array:
     """An array whose last axis runs over all states, with 0 in the terminal ones."""
     return values if terminal is None else jnp.where(jnp.broadcast_to(terminal, values.shape), 0, values)
+
+
+def check_terminal_values(mdp: "MDP", values: Any) -> Any:
+    """Optional `terminal_values`, as an array over all states that is 0 where they are not terminal."""
+    if values is None:
+        return None
+    terminal: Any = mdp.stored_terminal
+    if terminal is not None and is_concrete(terminal):
+        terminal = np.asarray(terminal)
+    if terminal is None or (is_concrete(terminal) and _are_all_hidden(mdp, terminal)):
+        raise ValueError(
+            "terminal_values needs terminal states, and the model has none: build it with terminal=, or pass "
+            "terminal_values to from_gymnasium"
+        )
+    given, shape = checks.as_array(values, "terminal_values"), (*terminal.shape[:-1], mdp.num_states)
+    if given.shape not in ((), shape[-1:], shape):
+        raise ValueError(
+            f"terminal_values must be a number or have shape {shape}, one for each state, not {given.shape}"
+        )
+    xp = checks.namespace(given, terminal)
+    given = xp.where(visible(mdp, terminal, axis=-1), xp.broadcast_to(given, shape), 0)
+    stored = checks.cast(given, mdp.dtype)
+    checks.refuse(
+        ~xp.isfinite(stored) & (given != -np.inf),
+        lambda *i: (
+            f"the terminal value of state {i[-1]} is {given[i]}: it must be finite in {mdp.dtype}, or -inf"
+        ),
+    )
+    return pad_states(mdp, stored, axis=-1)
+
+
+def _are_all_hidden(mdp: "MDP", terminal: Any) -> bool:
+    return bool(terminal.any() and not visible(mdp, terminal, axis=-1).any())

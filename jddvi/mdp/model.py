@@ -14,7 +14,7 @@ from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
 from jddvi.mdp import tables
-from jddvi.mdp.episodes import pad_states, visible
+from jddvi.mdp.episodes import check_terminal_values, pad_states, visible
 from jddvi.mdp.rules import check_every_row, function_storage
 from jddvi.mdp.sparse_tables import sparse_table
 from jddvi.transitions import Storage
@@ -27,7 +27,9 @@ class MDP(PyTree):
 
     - `action_mask`, Boolean (S, A): False where an action is not allowed. A reward of −inf says the same.
       The row of such an action may hold anything.
-    - `terminal`, Boolean (S,): states that are worth 0, whatever is stored for them.
+    - `terminal`, Boolean (S,): states in which an episode ends, whatever is stored for them.
+    - `terminal_values`, a number or (S,): what each terminal state is worth, by default 0. Entries of other
+      states are not used. −inf marks a dead end, and a state that cannot avoid one is worth −inf too.
     - `normalize`: rescale every row to sum to 1. Without it, only rows within rounding of 1 pass.
 
     Attributes:
@@ -46,6 +48,7 @@ class MDP(PyTree):
     num_states: int = static()
     state_labels: tuple[str, ...] | None = static(default=None)
     action_labels: tuple[str, ...] | None = static(default=None)
+    stored_terminal_values: Array | None = None
 
     @classmethod
     def from_dense(
@@ -56,6 +59,7 @@ class MDP(PyTree):
         *,
         action_mask: Any = None,
         terminal: Any = None,
+        terminal_values: Any = None,
         normalize: bool = False,
     ) -> "MDP":
         """Build a model from a full array.
@@ -69,7 +73,8 @@ class MDP(PyTree):
             raise ValueError(
                 "transitions is a SciPy sparse matrix: use MDP.from_sparse, which keeps it sparse"
             )
-        return _assemble(tables.dense_table(transitions, rewards, action_mask, terminal, normalize), discount)
+        table = tables.dense_table(transitions, rewards, action_mask, terminal, normalize)
+        return _assemble(table, discount, terminal_values)
 
     @classmethod
     def from_successors(
@@ -81,6 +86,7 @@ class MDP(PyTree):
         *,
         action_mask: Any = None,
         terminal: Any = None,
+        terminal_values: Any = None,
         normalize: bool = False,
         detect_diagonals: bool = True,
     ) -> "MDP":
@@ -95,7 +101,9 @@ class MDP(PyTree):
                 stack such models for `vmap` when their successors lie at different offsets.
         """
         options = action_mask, terminal, normalize, detect_diagonals
-        return _assemble(tables.successor_table(next_states, probs, rewards, *options), discount)
+        return _assemble(
+            tables.successor_table(next_states, probs, rewards, *options), discount, terminal_values
+        )
 
     @classmethod
     def from_sparse(
@@ -106,6 +114,7 @@ class MDP(PyTree):
         *,
         action_mask: Any = None,
         terminal: Any = None,
+        terminal_values: Any = None,
         normalize: bool = False,
         detect_diagonals: bool = True,
     ) -> "MDP":
@@ -120,7 +129,7 @@ class MDP(PyTree):
             detect_diagonals: as in `from_successors`.
         """
         options = action_mask, terminal, normalize, detect_diagonals
-        return _assemble(sparse_table(matrix, rewards, *options), discount)
+        return _assemble(sparse_table(matrix, rewards, *options), discount, terminal_values)
 
     @classmethod
     def from_function(
@@ -151,7 +160,7 @@ class MDP(PyTree):
         storage = function_storage(fn, num_states, num_actions, cache_bytes, normalize)
         if check:
             check_every_row(storage)
-        return _assemble(tables.Table(storage, None, None, None), discount)
+        return _assemble(tables.Table(storage, None, None, None), discount, None)
 
     @property
     def num_actions(self) -> int:
@@ -179,6 +188,12 @@ class MDP(PyTree):
         """The terminal states (S,) that the model was built with, or None."""
         return None if self.stored_terminal is None else visible(self, self.stored_terminal, axis=-1)
 
+    @property
+    def terminal_values(self) -> Array | None:
+        """What the terminal states are worth, as (S,) with 0 in the other states; or None if not given."""
+        values = self.stored_terminal_values
+        return None if values is None else visible(self, values, axis=-1)
+
     def to_dense(self) -> Array:
         """The probabilities as (S, A, S). A row sums to less than 1 where a transition ends the episode."""
         to_dense: Callable[[Storage], Array] = type(self.transitions).to_dense
@@ -194,13 +209,15 @@ class MDP(PyTree):
         return dataclasses.replace(self, transitions=transitions, stored_rewards=rewards)
 
     def replace(self, **fields: Any) -> "MDP":
-        """A copy with new `rewards`, `discount`, `state_labels` or `action_labels`, checked as when built.
+        """A copy with new `rewards`, `discount`, `terminal_values`, `state_labels` or `action_labels`.
 
-        Rewards are (S,) or (S, A). The mask and the terminal states stay in force.
+        They are checked as when built. Rewards are (S,) or (S, A). The mask and the terminal states stay
+        in force.
         """
         converters: dict[str, Callable[[Any], Any]] = {
             "rewards": self._new_rewards,
             "discount": lambda discount: _to_device(checks.check_discount(discount, self.dtype)),
+            "terminal_values": lambda values: _to_device(check_terminal_values(self, values)),
             "state_labels": lambda labels: _labels(labels, "state_labels", self.num_states),
             "action_labels": lambda labels: _labels(labels, "action_labels", self.num_actions),
         }
@@ -211,8 +228,8 @@ class MDP(PyTree):
         # A tree of `in_axes` for `vmap` has the structure of a model, but no arrays to check against.
         if any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(self)):
             fields = {name: converters[name](value) for name, value in fields.items()}
-        if "rewards" in fields:
-            fields["stored_rewards"] = fields.pop("rewards")
+        for name in fields.keys() & {"rewards", "terminal_values"}:
+            fields[f"stored_{name}"] = fields.pop(name)
         return dataclasses.replace(self, **fields)
 
     def __repr__(self) -> str:
@@ -241,7 +258,13 @@ def row_rewards(mdp: MDP) -> Array | None:
     return checks.apply_flags(mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal).T
 
 
-def _assemble(table: tables.Table, discount: Any) -> MDP:
+def all_rewards(mdp: MDP) -> Array:
+    """The rewards as (A, S), wherever the model keeps them."""
+    rewards = row_rewards(mdp)
+    return _computed_rewards(mdp.transitions).T if rewards is None else jnp.asarray(rewards)
+
+
+def _assemble(table: tables.Table, discount: Any, terminal_values: Any) -> MDP:
     discount = checks.check_discount(discount, table.transitions.dtype)
     if discount.ndim:
         raise ValueError(f"discount must be one number, not of shape {discount.shape}: use vmap for several")
@@ -253,6 +276,7 @@ def _assemble(table: tables.Table, discount: Any) -> MDP:
         table.terminal,
         table.transitions.num_states,
     )
+    mdp = dataclasses.replace(mdp, stored_terminal_values=check_terminal_values(mdp, terminal_values))
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, mdp
     )

@@ -47,6 +47,7 @@ def shard(mdp: MDP, mesh: Mesh | None = None) -> MDP:
         stored_rewards=None if has_rewards else _by_state(mdp.stored_rewards, mesh),
         stored_mask=_by_state(mdp.stored_mask, mesh),
         stored_terminal=_by_state(mdp.stored_terminal, mesh),
+        stored_terminal_values=_by_state(mdp.stored_terminal_values, mesh),
         discount=place(mdp.discount, mesh),
     )
 

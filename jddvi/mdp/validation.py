@@ -1,4 +1,4 @@
-"""Checks on the model and the temperature that a driver is given."""
+"""Checks on the model, the temperature and the values that a driver is given."""
 
 from typing import Any
 
@@ -28,3 +28,13 @@ def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:
         lambda: f"temperature must be positive and finite, not {temperature}; leave it out for hard control",
     )
     return stored
+
+
+def check_state_values(mdp: MDP, values: Any, name: str) -> Any:
+    """A value for each state. It is finite, or −inf in a model that may have dead ends."""
+    values = checks.as_array(values, name)
+    if mdp.stored_terminal_values is None:
+        return checks.check_values(values, name, mdp.num_states, mdp.dtype)
+    xp, is_doomed = checks.namespace(values), values == -np.inf
+    finite = checks.check_values(xp.where(is_doomed, 0, values), name, mdp.num_states, mdp.dtype)
+    return xp.where(is_doomed, -np.inf, finite)

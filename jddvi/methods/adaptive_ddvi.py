@@ -52,7 +52,10 @@ class AdaptiveDDVI(PyTree):
 
     @jax.jit  # or its loop would compile anew at every call outside `jit`
     def step(self, operator: PolicyOperator, state: AdaptiveState) -> AdaptiveState:
-        system, residual = System(operator.transitions, operator.discount), state.backup.residual
+        system, residual = (
+            System(operator.transitions, operator.discount, up_to_constant=True),
+            state.backup.residual,
+        )
         scale = lax.stop_gradient(span(residual))  # at unit size, no square overflows or underflows
         start = divide(residual - midrange(residual), scale)
         swept = lax.fori_loop(
@@ -67,7 +70,7 @@ class AdaptiveDDVI(PyTree):
     ) -> tuple[Array, Array]:
         """The fixed point up to a constant, with a residual of span `target` or after `budget` products."""
         assert operator.rewards is not None
-        system = System(operator.transitions, operator.discount, rough=rough)
+        system = System(operator.transitions, operator.discount, up_to_constant=True, rough=rough)
         return reduce_residual(system, operator.rewards, target, budget, rank=self.rank, sweeps=self.sweeps)
 
 

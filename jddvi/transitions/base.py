@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,8 @@ class Storage(Product):
     over actions then runs along whole vectors.
     """
 
-    state_axis: ClassVar[int]  # the axis of each leaf that runs over the states, counted from the end
+    if TYPE_CHECKING:  # or it would be listed among the fields
+        state_axis: ClassVar[int]  # the axis of each leaf that runs over the states, counted from the end
 
     @property
     @abc.abstractmethod

@@ -227,7 +227,11 @@ def test_no_derivative_of_a_solve_that_was_cut_short():
 
 def test_an_adjoint_that_does_not_converge_is_nan():
     cycle = MDP.from_dense(np.roll(np.eye(300), 1, axis=1), np.zeros(300), 0.999)
-    adjoint = jax.jit(lambda chain, budget: solve_linear(chain, jnp.eye(300)[0], budget, transposed=True))
+
+    @jax.jit
+    def adjoint(chain, budget):
+        return jax.grad(lambda rhs: jnp.add(*solve_linear(chain, None, rhs, budget))[0])(jnp.zeros(300))
+
     assert np.isnan(adjoint(jddvi.bellman_operator(cycle), 100)).all()
     assert np.isfinite(adjoint(jddvi.bellman_operator(cycle), 10**6)).all()
 

@@ -246,7 +246,7 @@ def test_without_memory_or_adaptation_it_is_value_iteration():
         (jddvi.Anderson, {"memory": -1}, "memory must be an integer of at least 0"),
         (jddvi.Anderson, {"memory": 2.5}, "memory must be an integer"),
         (jddvi.PID, {"kp": np.nan}, "kp must be finite"),
-        (jddvi.PID, {"adaptation_rate": -0.1}, "adaptation_rate must be 0 or more"),
+        (jddvi.PID, {"adaptation_rate": -0.1}, "adaptation_rate must be finite and 0 or more"),
         (jddvi.PID, {"kd": [0.1, 0.2]}, "kd must be one number"),
     ],
 )

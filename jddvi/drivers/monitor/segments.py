@@ -6,7 +6,6 @@ transformation there is no host to return to, and an outer loop with a callback 
 
 import os
 import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,10 +16,13 @@ from jddvi._base import checks
 from jddvi._base.devices import on_first_process, spans_processes
 from jddvi._base.tracing import is_traced
 from jddvi.criteria.base import Criterion
+from jddvi.drivers.answer import Answer
 from jddvi.drivers.arguments import Problem
+from jddvi.drivers.finish import finish
 from jddvi.drivers.loop import Loop, Run
 from jddvi.drivers.monitor.checkpoint import Checkpoint
 from jddvi.drivers.monitor.progress import Listener, as_listener, notify
+from jddvi.drivers.refinement import Refiner
 from jddvi.drivers.solution import Solution
 from jddvi.drivers.stopping import Limits
 from jddvi.transitions import Storage
@@ -32,7 +34,6 @@ SEGMENT_SECONDS = 1.0  # and lasts about this long at most, unless one step take
 def solve_in_segments(
     problem: Problem,
     limits: Limits,
-    finish: Callable[..., Solution],
     progress: Any,
     path: str | os.PathLike[str] | None,
     interval: Any,
@@ -45,21 +46,25 @@ def solve_in_segments(
     if criterion.operator.is_control:
         criterion = _with_transitions(criterion, problem.mdp.transitions)
 
+    loop, values = lax.stop_gradient((problem.loop(criterion, limits), values))
+    refiner = Refiner(loop.rule, bool(problem.rough))
     if is_traced(criterion, problem, limits):
         if path is not None:
             raise ValueError(
                 "checkpoint cannot be used under jit, vmap or grad. Solve with it outside them, and pass "
                 "the result in as initial_values"
             )
-        run = _run_traced(*lax.stop_gradient((problem.loop(criterion, limits), values)), listener)
+        answer = refiner.refine(Answer.of(loop, _run_traced(loop, values, listener)), values)
     else:
         seconds = float(checks.check_scalar(interval, "checkpoint_seconds", np.dtype(np.float64)))
         if not seconds >= 0:
             raise ValueError(f"checkpoint_seconds must be 0 or more, not {interval}")
         checkpoint = None if path is None else Checkpoint(path, problem, criterion.operator)
-        run = _run_on_host(problem.loop(criterion, limits), values, listener, checkpoint, seconds)
+        answer = _answer(loop, _run_on_host(loop, values, listener, checkpoint, seconds))
+        if answer.needs_refinement:
+            answer = _refine_on_host(refiner, answer, values, listener)
 
-    solution = jax.jit(finish)(problem, criterion, limits, run)
+    solution = _finish(problem, criterion, limits, answer)
     notify(listener, solution.num_steps, solution.num_matvecs, solution.error_bound, finished=True)
     return solution
 
@@ -103,6 +108,14 @@ def _run_on_host(
         pace = (int(run.standing.num_steps) - steps) / (time.perf_counter() - began)
 
 
+def _refine_on_host(refiner: Refiner, answer: Answer, guess: Array | None, listener: Listener) -> Answer:
+    refinement = _start_refining(refiner, answer, guess)
+    while (answer := refinement.answer).needs_refinement:
+        notify(listener, answer.num_steps, answer.num_matvecs, answer.error_bound, finished=False)
+        refinement = _go_on_refining(refiner, refinement, np.int32(_next_pause(int(refinement.num_steps))))
+    return answer
+
+
 def _run_traced(loop: Loop, values: Array | None, listener: Listener) -> Run:
     def segment(run: Run) -> Run:
         steps, bound = run.standing.num_steps, run.standing.certificate.error_bound
@@ -120,7 +133,7 @@ def _next_pause(num_steps: Any) -> Any:
 def _prepare(problem: Problem) -> tuple[Criterion, Array | None]:
     """The criterion and the initial values. The model's own table is left out, since `jit` would copy it."""
     criterion = problem.criterion()
-    values = None if problem.initial_values is None else problem.start_values()
+    values = problem.start_values(criterion)
     return _with_transitions(criterion, None) if criterion.operator.is_control else criterion, values
 
 
@@ -134,3 +147,5 @@ def _inspect(loop: Loop, run: Run) -> tuple[Array, Array]:
 
 
 _start, _advance = jax.jit(Loop.start), jax.jit(Loop.advance)
+_start_refining, _go_on_refining = jax.jit(Refiner.start), jax.jit(Refiner.advance)
+_answer, _finish = jax.jit(Answer.of), jax.jit(finish)

@@ -1,0 +1,59 @@
+"""`value_bounds`: a proven interval for the value of each state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jddvi._base.numerics import unit_roundoff
+from jddvi.drivers.answer import Answer
+from jddvi.drivers.arguments import Problem, check_limits
+from jddvi.drivers.refinement import Refiner
+from jddvi.drivers.stopping import Limits
+from jddvi.mdp import MDP
+from jddvi.mdp.episodes import visible
+from jddvi.mdp.validation import check_state_values
+
+
+def value_bounds(mdp: MDP, values: Any, policy: Any = None) -> tuple[Array, Array]:
+    """Proven bounds `(low, high)`, each (S,), on the true value of each state, rounding included.
+
+    Each interval is tight relative to its own state's scale, where `error_bound` follows the largest value.
+    Both ends are −inf in a state that cannot avoid a dead end, and NaN for a traced model that is not valid.
+    They have no derivatives.
+
+    Args:
+        mdp: the model.
+        values: (S,), from anywhere. They are improved first, so poor ones cost time, but not tightness.
+        policy: actions (S,) or probabilities (S, A) whose values to bound. By default, the optimal values.
+    """
+    problem = Problem.checked(mdp, policy, None, None, None)
+    problem = problem.replace(initial_values=check_state_values(mdp, values, "values"))
+    return _value_bounds(problem, check_limits(None, None, mdp))
+
+
+@jax.jit
+def _value_bounds(problem: Problem, limits: Limits) -> tuple[Array, Array]:
+    problem = lax.stop_gradient(problem)
+    criterion = problem.criterion()
+    loop, values = problem.loop(criterion, limits), problem.start_values(criterion)
+    first = Answer.of(loop, loop.advance(loop.start(values)))
+    first = first.replace(needs_refinement=criterion.operator.is_valid & jnp.isfinite(first.error_bound))
+    refined = Refiner(loop.rule, bool(problem.rough), wants_intervals=True).refine(first, values)
+
+    def shown(end: Array) -> Array:
+        return visible(
+            problem.mdp, jnp.where(criterion.operator.is_valid, criterion.ends.reveal(end), jnp.nan)
+        )
+
+    # The first interval is the tighter one where the chain mixes quickly.
+    (low, high), (refined_low, refined_high) = _interval(first), _interval(refined)
+    return shown(jnp.maximum(low, refined_low)), shown(jnp.minimum(high, refined_high))
+
+
+def _interval(answer: Answer) -> tuple[Array, Array]:
+    values = jnp.where(jnp.isfinite(answer.radii), answer.point.values, 0)
+    # Widened by what the sum and the difference may round away.
+    radii = answer.radii + 4 * unit_roundoff(values.dtype) * (jnp.abs(values) + answer.radii)
+    return values - radii, values + radii

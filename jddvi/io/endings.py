@@ -1,0 +1,58 @@
+"""What a caller of `load` says about the ends of episodes, by the labels of the states."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jddvi._base.checks import check_scalar
+from jddvi.io.labels import clean, suggestion
+
+
+class Endings(NamedTuple):
+    """The terminal states, what some of them are worth, and what the others are if that is given."""
+
+    labels: tuple[str, ...]
+    values: Mapping[str, float]
+    default: float | None
+
+    @classmethod
+    def checked(cls, terminal: Any, terminal_values: Any, minimize: bool) -> "Endings":
+        """From the arguments of `load`. Costs become values."""
+
+        def value(number: Any, name: str) -> float:
+            if np.ndim(number):
+                raise ValueError(f"{name} must be a number, or a dict from labels to numbers.")
+            given = float(check_scalar(number, name, np.dtype(float)))
+            if np.isnan(given) or given == (-np.inf if minimize else np.inf):
+                raise ValueError(f"{name} cannot be {given}. A dead end is {'inf' if minimize else '-inf'}.")
+            return -given if minimize else given
+
+        is_collection = isinstance(terminal, Iterable) and not isinstance(terminal, str)
+        labels = tuple(clean(str(label)) for label in (terminal if is_collection else [terminal]))
+        if not isinstance(terminal_values, Mapping):
+            return cls(
+                labels, {}, None if terminal_values is None else value(terminal_values, "terminal_values")
+            )
+        values = {clean(str(k)): value(v, f"the terminal value of {k!r}") for k, v in terminal_values.items()}
+        return cls((*labels, *values), values, None)
+
+    def mask(self, states: Sequence[str]) -> np.ndarray:
+        """Which of the model's states are terminal, as (S,)."""
+        if not self.labels:
+            return np.zeros(len(states), bool)
+        wanted, states = set(self.labels), list(map(clean, states))
+        for label in sorted(wanted.difference(states))[:1]:
+            raise ValueError(f"the terminal state {label!r} is not in the file.{suggestion(label, states)}")
+        return np.array([state in wanted for state in states])
+
+    def worth(self, states: Sequence[str], stored: np.ndarray | None = None) -> np.ndarray | None:
+        """The terminal values (S,). Those that the caller gave replace the `stored` ones."""
+        if self.default is not None:
+            return np.full(len(states), self.default)
+        if not self.values:
+            return stored
+        earlier = np.zeros(len(states)) if stored is None else stored
+        return np.array(
+            [self.values.get(clean(state), value) for state, value in zip(states, earlier, strict=True)]
+        )
