@@ -44,7 +44,7 @@ def simulate(policy: np.ndarray, num_buses: int, num_months: int = 120, seed: in
 def loss(costs: Array, counts: Any, last_values: Any) -> tuple[Array, jddvi.Solution]:
     """The negative log-likelihood."""
     soft = jddvi.solve(model(costs), temperature=1.0, initial_values=last_values)
-    return -jnp.sum(counts * jnp.log(soft.policy)), soft
+    return -jnp.sum(counts * soft.log_policy, where=counts > 0), soft
 
 
 gradient = jax.jit(jax.grad(loss, has_aux=True))

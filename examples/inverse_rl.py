@@ -36,7 +36,7 @@ def fit(maze: jddvi.MDP, counts: np.ndarray, num_steps: int) -> tuple[np.ndarray
 
     def loss(rewards: Array, last_values: Array) -> tuple[Array, Array]:
         soft = jddvi.solve(maze.replace(rewards=rewards), temperature=TEMPERATURE, initial_values=last_values)
-        return -jnp.sum(counts * jnp.log(soft.policy)) / counts.sum(), soft.values
+        return -jnp.sum(counts * soft.log_policy, where=counts > 0) / counts.sum(), soft.values
 
     @jax.jit
     def update(rewards: Array, state: Any, values: Array) -> tuple[Any, Any, Array, Array]:

@@ -143,3 +143,15 @@ SUITE: dict[str, Callable[[], Workload]] = {
     "queue": tandem_queue,
     "savings": savings,
 }
+
+
+def growth(n: int = 500, aversion: float = 2.0, discount: float = 0.95) -> Workload:
+    """Deterministic growth: keep any of n amounts of capital k, and consume the rest of k^0.65.
+
+    Utility falls without limit near zero consumption, so the values span many orders of magnitude.
+    """
+    capital = np.linspace(1e-6, 2, n)
+    consumption = capital[:, None] ** 0.65 - capital
+    utility = np.abs(consumption) ** (1 - aversion) / (1 - aversion)
+    next_states = np.broadcast_to(np.arange(n)[:, None], (n, n, 1))
+    return _workload(next_states, 1.0, np.where(consumption > 0, utility, -np.inf), discount)

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 import jddvi
 from jddvi import MDP
 from jddvi.transitions import Diagonals, Ragged
+from tests import reference
 
 
 class Entry(NamedTuple):
@@ -42,9 +43,11 @@ CONTROL = {name for name, entry in ENTRIES.items() if entry.has_control_form}
 # Each storage form, made from a model of successors. `build` adds those with a constructor of their own.
 CONVERSIONS = {
     "successors": lambda mdp: mdp.transitions,
-    "diagonals": lambda mdp: diagonals(np.asarray(mdp.to_dense())),
+    "diagonals": lambda mdp: diagonals(np.asarray(reference.to_dense(mdp))),
     "ragged": lambda mdp: Ragged.from_csr(
-        sp.csr_array(np.asarray(mdp.to_dense()).reshape(-1, mdp.num_states)), mdp.num_actions, width=2
+        sp.csr_array(np.asarray(reference.to_dense(mdp)).reshape(-1, mdp.num_states)),
+        mdp.num_actions,
+        width=2,
     ),
 }
 FORMS = ["dense", *CONVERSIONS, "function"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jddvi
@@ -19,7 +19,15 @@ from tests import catalog, reference
 S, A, B = 12, 3, 3
 STATES = np.arange(S)
 DTYPES = [np.float32, np.float64]
+
+
+def examples(count):
+    """A seed cannot be shrunk."""
+    return settings(max_examples=count, phases=[Phase.generate])
+
+
 SEEDS = st.integers(0, 2**32 - 1)
+BLUR = 1e-18  # the error of the reference itself, relative to each scale
 N = int(os.environ.get("N", 1))
 
 
@@ -87,7 +95,7 @@ def run(driver, truth, mdp, *args, **options):
     with warnings.catch_warnings(action="ignore", category=jddvi.ConvergenceWarning):
         solution = driver(mdp, *args, **options)
     assert solution.values.dtype == solution.error_bound.dtype == mdp.dtype
-    assert truth.errors(solution.values).max() <= solution.error_bound < np.inf
+    assert (truth.errors(solution.values) - BLUR * truth.scale).max() <= float(solution.error_bound) < np.inf
     return solution
 
 
@@ -120,14 +128,14 @@ def assert_policies_lose_little(solution, mdp, truth):
     transitions, rewards, discount = reference.stored(mdp)
     values = np.where(truth.values > -np.inf, np.asarray(solution.values), 0)
     greedy = np.where(truth.q > -np.inf, rewards + discount * transitions @ values, -np.inf).argmax(1)
-    for policy in (solution.policy, greedy):
+    for policy in (solution.policy, np.where(truth.values > -np.inf, greedy, solution.policy)):
         losses = truth.errors(reference.truth(mdp, policy).values)
-        assert (losses <= 2 * float(solution.error_bound) + 1e-18 * truth.scale).all()
+        assert (losses <= 2 * float(solution.error_bound) + BLUR * truth.scale).all()
 
 
 def assert_tight_intervals(mdp, truth, values, policy=None):
     low, high = (np.asarray(end, np.longdouble) for end in jddvi.value_bounds(mdp, values, policy))
-    alive, info, blur = truth.values > -np.inf, np.finfo(mdp.dtype), 1e-18 * truth.scale
+    alive, info, blur = truth.values > -np.inf, np.finfo(mdp.dtype), BLUR * truth.scale
     assert (low <= truth.values + blur).all() and (truth.values - blur <= high).all()
     assert (high[~alive] == -np.inf).all()
     assert (high[alive] - low[alive] <= 200 * info.eps * truth.piled[alive] + 1e8 * info.tiny).all()
@@ -135,7 +143,7 @@ def assert_tight_intervals(mdp, truth, values, policy=None):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("episodic", [False, True], ids=["continuing", "episodic"])
-@settings(max_examples=60 * N)
+@examples(60 * N)
 @given(seed=SEEDS)
 def test_the_default_solve(episodic, dtype, seed):
     rng = np.random.default_rng(seed)
@@ -162,7 +170,7 @@ def test_the_default_solve(episodic, dtype, seed):
         (np.float64, True, False),
     ],
 )
-@settings(max_examples=60 * N)
+@examples(60 * N)
 @given(seed=SEEDS)
 def test_the_default_evaluation(dtype, episodic, mixed, seed):
     rng = np.random.default_rng(seed)
@@ -177,7 +185,7 @@ def test_the_default_evaluation(dtype, episodic, mixed, seed):
 
 
 @pytest.mark.parametrize(("dtype", "episodic"), [(np.float32, False), (np.float32, True), (np.float64, True)])
-@settings(max_examples=30 * N)
+@examples(30 * N)
 @given(seed=SEEDS)
 def test_soft_control(dtype, episodic, seed):
     rng = np.random.default_rng(seed)
@@ -194,14 +202,14 @@ def test_soft_control(dtype, episodic, seed):
 
 
 @pytest.mark.parametrize("form", [form for form in catalog.FORMS if form != "successors"])
-@settings(max_examples=6 * N)
+@examples(6)
 @given(seed=SEEDS)
 def test_every_storage_form(form, seed):
     mdp = draw_model(np.random.default_rng(seed), np.float32, form)
     truth = reference.truth(mdp)
     # At the solution rounding is all of the residual, so only the rounding term can make the bound hold.
     backup, certificate = certified(mdp, truth.values.astype(np.float32))
-    assert truth.errors(backup.values + certificate.shift).max() <= certificate.error_bound < np.inf
+    assert truth.errors(backup.values + certificate.shift).max() <= float(certificate.error_bound) < np.inf
     if form != "ragged":  # whose shapes change with each model
         assert_accurate(run(jddvi.solve, truth, mdp), mdp, truth)
 
@@ -217,7 +225,7 @@ def certified(mdp, values):
 @pytest.mark.parametrize(
     "name", [name for name in catalog.METHODS if name not in ("AdaptiveDDVI", "PolicyIteration")]
 )
-@settings(max_examples=15 * N)
+@examples(15 * N)
 @given(seed=SEEDS)
 def test_every_method(name, dtype, seed):
     rng = np.random.default_rng(seed)

@@ -64,7 +64,7 @@ def test_every_form_gives_the_products_of_the_whole_table(form):
 
 def test_solve_and_grad_never_gather_the_table():
     mask, terminal = np.arange(3) != ACTIONS[:, None], np.arange(NUM_STATES) == 20
-    whole = catalog.build("successors", *ROWS, 0.9, action_mask=mask, terminal=terminal)
+    whole = catalog.build("successors", *ROWS, 0.9, action_mask=mask, terminal=terminal, terminal_values=3)
     mdp = jddvi.shard(whole, jax.make_mesh((3, 1), ("x", "y")))
 
     def first_value(discount, mdp):
@@ -73,12 +73,12 @@ def test_solve_and_grad_never_gather_the_table():
 
     program = jax.jit(jax.grad(first_value, has_aux=True)).lower(0.9, mdp).compile()
     slope, solution = program(0.9, mdp)
-    values = reference.optimal_values(whole)
+    values = reference.truth(whole).values
     assert solution.values.shape == solution.policy.shape == (NUM_STATES,)
     assert reference.error(solution.values, values) <= solution.error_bound <= 1e-9
     matrix, _ = reference.chain(*reference.stored(whole)[:2], solution.policy)
     np.testing.assert_allclose(
-        slope, float(reference.linear_solve(matrix, matrix @ values, 0.9)[0]), rtol=1e-8
+        slope, float(reference.linear_solve(matrix, ~terminal * (matrix @ values), 0.9)[0]), rtol=1e-8
     )
     assert largest_message(program) <= 42
 
