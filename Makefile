@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench api
+.PHONY: run test quick lint bench api
 
 run: $(VENV)/installed-experiments
 	$(BIN)/python -m experiments garnet control
@@ -11,15 +11,24 @@ run: $(VENV)/installed-experiments
 test: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n auto --dist loadfile
 
+# The core's contracts, for daily work.
+QUICK := tests/test_release.py tests/transitions/test_storage.py tests/deflation tests/mdp/test_model.py \
+	tests/methods/test_contract.py tests/io/test_table.py
+
+quick: $(VENV)/installed-dev
+	$(BIN)/python -m pytest -n auto --dist loadfile $(QUICK)
+
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/installed-bench
 	$(BIN)/pip install --quiet --no-deps mdpax  # with its dependencies it would bring CUDA
 	$(BIN)/python -m experiments.bench.speed
 	$(BIN)/python -m experiments.bench.speed --variants --solvers jddvi "QuantEcon MPI"
+	$(BIN)/python -m experiments.bench.regression
 	$(BIN)/python -m experiments.bench.growth
 	$(BIN)/python -m experiments.bench.gradients
 	$(BIN)/python -m experiments.bench.scale

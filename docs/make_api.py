@@ -18,7 +18,7 @@ INTRODUCTION = """\
 
 Made from the docstrings by `make api`. These names stay in every later release; all else is internal."""
 PROTOCOL = {"init", "step"}  # of every method and learner
-INTERNAL = {"resume", "correction", "backup_of_zeros", "astype"}
+INTERNAL = {"resume", "correction", "backup_of_zeros", "backup_by_state"}
 # Users get these from the library, and do not build them.
 RETURNED = (
     jddvi.MDP,
@@ -28,6 +28,8 @@ RETURNED = (
     Operator,
     PolicyOperator,
     Backup,
+    jddvi.Method,
+    jddvi.Learner,
 )
 
 
@@ -36,9 +38,6 @@ def reference() -> str:
     parts = [INTRODUCTION]
     for module in (jddvi, jddvi.io, jddvi.envs):
         parts += [f"## {module.__name__}", *_module(module)]
-    parts.append("## What `bellman_operator` returns")
-    for cls in (Operator, PolicyOperator, Backup):
-        parts += _entry(cls.__name__, cls)
     return "\n\n".join(parts) + "\n"
 
 

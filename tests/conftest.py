@@ -1,12 +1,14 @@
 """Tests run in x64 mode with strict rank promotion. A float32 test builds its model from float32 arrays."""
 
+import gc
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Compilation takes most of the suite's time, and the models are too small to need optimised code.
 FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):  # an unknown flag aborts the process
-    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+    FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 OWN_FLAGS = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in FLAGS]
 os.environ["XLA_FLAGS"] = " ".join(OWN_FLAGS + FLAGS)
 
@@ -16,6 +18,9 @@ from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+MEMORY_MAPS, MOST_MAPS = Path("/proc/self/maps"), 25_000  # Linux allows 65,530
+gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
@@ -32,6 +37,9 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
-    """Each one holds memory maps, of which a process may have only so many."""
+    """Modules share them until they near the limit on a process's memory maps, of which each holds some."""
     yield
-    jax.clear_caches()
+    if not MEMORY_MAPS.exists() or MEMORY_MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        jax.clear_caches()
+    gc.collect()
+    gc.freeze()

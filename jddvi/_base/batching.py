@@ -1,4 +1,4 @@
-"""A branch that stays a branch under `vmap`."""
+"""Branches that stay branches under `vmap`."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -16,6 +16,13 @@ def when(condition: Array, compute: Callable[[], T], *, otherwise: T) -> T:
     return lax.cond(
         _in_any_instance(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
     )
+
+
+def may_hold(condition: Array) -> bool:
+    """False if it is known now that the condition holds in no instance, as it can be outside `jit`."""
+    if isinstance(condition, jax.core.Tracer):
+        condition = _in_any_instance(condition)
+    return isinstance(condition, jax.core.Tracer) or bool(condition)
 
 
 @jax.custom_batching.custom_vmap

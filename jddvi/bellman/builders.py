@@ -1,13 +1,14 @@
 """From a model, and perhaps a policy, to its operator."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jddvi._base.numerics import magnitude, unit_roundoff
+from jddvi._base.types import Numbers
 from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator
 from jddvi.bellman.rounding import accumulated, measure_product_error
 from jddvi.mdp.ends import Ends, may_reach
@@ -17,7 +18,9 @@ from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.mdp.validation import check_model, check_temperature
 
 
-def bellman_operator(mdp: MDP, policy: Any = None, *, temperature: Any = None) -> Operator:
+def bellman_operator(
+    mdp: MDP, policy: Numbers | None = None, *, temperature: ArrayLike | None = None
+) -> Operator:
     """The operator that evaluates `policy`, or the control operator if there is none.
 
     In a state that cannot avoid a dead end, its fixed point is a finite number that stands for −inf.

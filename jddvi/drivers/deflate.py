@@ -1,13 +1,13 @@
 """`deflate`: the deflation matrix of a policy's chain."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jddvi._base.types import Numbers
 from jddvi.bellman import PolicyOperator
 from jddvi.bellman.builders import build_operator
 from jddvi.deflation import constructions
@@ -23,7 +23,7 @@ from jddvi.mdp.validation import check_model
 
 def deflate(
     mdp: MDP,
-    policy: Any = None,
+    policy: Numbers | None = None,
     *,
     rank: int = 1,
     deflation: str = "schur",

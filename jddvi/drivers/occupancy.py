@@ -1,6 +1,6 @@
 """`occupancy`: where a policy spends its discounted time."""
 
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base import checks
+from jddvi._base.types import Numbers
 from jddvi.bellman import PolicyOperator
 from jddvi.drivers.arguments import Problem
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible
 
 
-def occupancy(mdp: MDP, policy: Any, initial_distribution: Any) -> Array:
+def occupancy(mdp: MDP, policy: Numbers, initial_distribution: Numbers) -> Array:
     """The discounted visits Σ_t γ^t Pr(s_t = s) to each state, as (S,).
 
     They sum to 1/(1 − γ), where a terminal state counts as staying put, and their dot product with the

@@ -1,11 +1,10 @@
 """`q_values`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.types import Numbers
 from jddvi.bellman.builders import control_operator
 from jddvi.drivers.arguments import unlabelled
 from jddvi.mdp import MDP
@@ -14,7 +13,7 @@ from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.validation import check_model, check_state_values
 
 
-def q_values(mdp: MDP, values: Any) -> Array:
+def q_values(mdp: MDP, values: Numbers) -> Array:
     """Q(s, a) = r(s, a) + γ Σ_s' P(s' | s, a) values[s'], as (S, A).
 
     It is −inf for an action that is not allowed, or that may lead to a state worth −inf. A terminal state

@@ -4,7 +4,6 @@ import enum
 import os
 import sys
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +55,7 @@ class Solution(PyTree):
     policy: Array
     error_bound: Array
     converged: Array
-    status: Any
+    status: Status | Array
     num_steps: Array
     num_matvecs: Array
     rescued: Array

@@ -6,8 +6,11 @@ from typing import Any
 
 import jax
 from jax import lax
+from jax.typing import ArrayLike
 
+from jddvi._base.batching import may_hold
 from jddvi._base.tracing import is_traced
+from jddvi._base.types import Numbers
 from jddvi.drivers.answer import Answer
 from jddvi.drivers.arguments import Problem, check_limits
 from jddvi.drivers.finish import finish
@@ -24,10 +27,10 @@ def solve(
     mdp: MDP,
     *,
     method: Method | None = None,
-    tol: Any = None,
-    max_steps: Any = None,
-    initial_values: Any = None,
-    temperature: Any = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    initial_values: Numbers | None = None,
+    temperature: ArrayLike | None = None,
     progress: bool | Listener = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -60,12 +63,12 @@ def solve(
 
 def evaluate(
     mdp: MDP,
-    policy: Any,
+    policy: Numbers,
     *,
     method: Method | None = None,
-    tol: Any = None,
-    max_steps: Any = None,
-    initial_values: Any = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    initial_values: Numbers | None = None,
     progress: bool | Listener = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_seconds: float = 60.0,
@@ -88,11 +91,11 @@ def evaluate(
 def _run(problem: Problem, limits: Limits, progress: Any, checkpoint: Any, seconds: Any) -> Solution:
     if not (progress is False or progress is None) or checkpoint is not None:
         return report(solve_in_segments(problem, limits, progress, checkpoint, seconds))
-    if is_traced(problem, limits):
+    if is_traced():  # inside the user's `jit`
         return report(_solve(problem, limits, refines=True)[0])
     # Most models need no refinement, so here it is a program of its own, compiled when one does.
     solution, answer = _solve(problem, limits, refines=False)
-    if answer.needs_refinement:
+    if may_hold(answer.needs_refinement):
         solution = _refine(problem.replace(method=None), limits, answer)
     return report(solution)
 
@@ -111,5 +114,7 @@ def _solve(problem: Problem, limits: Limits, refines: bool) -> tuple[Solution, A
 @jax.jit
 def _refine(problem: Problem, limits: Limits, answer: Answer) -> Solution:
     criterion = problem.criterion()
-    refiner = Refiner(StoppingRule(criterion, limits), bool(problem.rough))
-    return finish(problem, criterion, limits, refiner.refine(answer, problem.start_values(criterion)))
+    rule, guess, answer = lax.stop_gradient(
+        (StoppingRule(criterion, limits), problem.start_values(criterion), answer)
+    )
+    return finish(problem, criterion, limits, Refiner(rule, bool(problem.rough)).refine(answer, guess))

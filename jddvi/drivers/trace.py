@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jddvi._base import checks
 from jddvi._base.numerics import opaque_zeros
+from jddvi._base.types import Numbers
 from jddvi.criteria.base import Criterion, Split
 from jddvi.drivers.arguments import Problem
 from jddvi.drivers.implicit import fixed_point
@@ -33,13 +35,13 @@ class Trace(NamedTuple):
 
 def trace(
     mdp: MDP,
-    policy: Any = None,
+    policy: Numbers | None = None,
     *,
     method: Method | None = None,
     num_steps: int,
-    initial_values: Any = None,
+    initial_values: Numbers | None = None,
     record: Callable[[Array], Any] | None = None,
-    temperature: Any = None,
+    temperature: ArrayLike | None = None,
 ) -> Trace:
     """Run a method for a fixed number of steps by `lax.scan`, with no stopping and no rescue.
 

@@ -1,12 +1,11 @@
 """`value_bounds`: a proven interval for the value of each state."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base.numerics import unit_roundoff
+from jddvi._base.types import Numbers
 from jddvi.drivers.answer import Answer
 from jddvi.drivers.arguments import Problem, check_limits
 from jddvi.drivers.refinement import Refiner
@@ -16,7 +15,7 @@ from jddvi.mdp.episodes import visible
 from jddvi.mdp.validation import check_state_values
 
 
-def value_bounds(mdp: MDP, values: Any, policy: Any = None) -> tuple[Array, Array]:
+def value_bounds(mdp: MDP, values: Numbers, policy: Numbers | None = None) -> tuple[Array, Array]:
     """Proven bounds `(low, high)`, each (S,), on the true value of each state, rounding included.
 
     Each interval is tight relative to its own state's scale, where `error_bound` follows the largest value.

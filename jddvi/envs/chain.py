@@ -1,8 +1,7 @@
 """Chain Walk: a noisy walk on a ring."""
 
-from typing import Any
-
 import numpy as np
+from jax.typing import ArrayLike
 
 from jddvi._base import checks
 from jddvi.envs.constants import fixed_policy
@@ -14,7 +13,9 @@ CHAIN_WALK_OPTIMAL_POLICY = fixed_policy("1111111111 1100000000 0000000000 00000
 """Optimal at γ = 0.99. The paper's DDTD experiments evaluate the optimal policy."""
 
 
-def chain_walk(discount: Any, *, forward: Any = 0.7, stay: Any = 0.1, back: Any = 0.2) -> MDP:
+def chain_walk(
+    discount: ArrayLike, *, forward: ArrayLike = 0.7, stay: ArrayLike = 0.1, back: ArrayLike = 0.2
+) -> MDP:
     """A ring of 50 states. State 39 pays 1, state 10 pays −1, and the others 0.
 
     Action 0 raises the index and action 1 lowers it. The default probabilities are those of the paper's

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jddvi.envs.constants import fixed_policy
 from jddvi.mdp import MDP
@@ -24,7 +25,7 @@ _MAZE_WALLS = (
 )
 
 
-def maze(discount: Any) -> MDP:
+def maze(discount: ArrayLike) -> MDP:
     """A 5 × 5 grid with 16 walls. State 20, at the bottom left, pays 10 and the others −1. None is terminal.
 
     Actions 0 to 3 go up, right, down and left with probability 0.9, and else in one of the other three
@@ -34,7 +35,7 @@ def maze(discount: Any) -> MDP:
     return _grid(5, 5, rewards, discount, walls=_MAZE_WALLS)
 
 
-def cliffwalk(discount: Any) -> MDP:
+def cliffwalk(discount: ArrayLike) -> MDP:
     """A 3 × 7 grid with the moves of `maze`, whose top row absorbs, except for the start, state 0.
 
     The cliff, states 1 to 5, pays −10 at every step and the goal, state 6, pays 10. The others pay −1.

@@ -2,18 +2,18 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jddvi._base.checks import check_count
 from jddvi.mdp import MDP
 
 
 def garnet(
-    key: Array, num_states: int, num_actions: int, branching: int, num_rewards: int, discount: Any
+    key: Array, num_states: int, num_actions: int, branching: int, num_rewards: int, discount: ArrayLike
 ) -> MDP:
     """A random Garnet MDP. `vmap` over `key` or `discount` makes a batch of them.
 

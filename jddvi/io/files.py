@@ -7,6 +7,7 @@ from io import BufferedReader
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jddvi._base.atomic import atomic_write
 from jddvi.io.endings import Endings
@@ -19,7 +20,7 @@ from jddvi.mdp import MDP
 
 def load(
     path: str | os.PathLike[str],
-    discount: Any = None,
+    discount: ArrayLike | None = None,
     *,
     terminal: str | int | Iterable[str | int] = (),
     terminal_values: float | Mapping[Any, float] | None = None,

@@ -5,13 +5,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
+from jddvi._base.types import Numbers
 from jddvi.io.entries import expected_rewards, from_entries
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states
 
 
-def from_gymnasium(env: Any, discount: Any, *, terminal_values: Any = None, normalize: bool = False) -> MDP:
+def from_gymnasium(
+    env: Any, discount: ArrayLike, *, terminal_values: Numbers | None = None, normalize: bool = False
+) -> MDP:
     """Build the model of a toy-text environment, such as `FrozenLake-v1`.
 
     A transition marked `terminated` pays its reward and ends the episode, whatever its next state does

@@ -4,18 +4,20 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from jax.typing import ArrayLike
 
+from jddvi._base.types import Matrices, Numbers
 from jddvi.io.entries import expected_rewards
 from jddvi.mdp import MDP
 
 
 def from_mdptoolbox(
-    P: Any,
-    R: Any,
-    discount: Any,
+    P: Matrices,
+    R: Matrices,
+    discount: ArrayLike,
     *,
-    terminal: Any = None,
-    terminal_values: Any = None,
+    terminal: Numbers | None = None,
+    terminal_values: Numbers | None = None,
     normalize: bool = False,
 ) -> MDP:
     """Build a model from the `transitions` and `reward` of pymdptoolbox, where the action comes first.
@@ -32,7 +34,11 @@ def from_mdptoolbox(
     """
     matrices = _transition_matrices(P)
     rewards = _rewards(R, matrices)
-    options = {"terminal": terminal, "terminal_values": terminal_values, "normalize": normalize}
+    options: dict[str, Any] = {
+        "terminal": terminal,
+        "terminal_values": terminal_values,
+        "normalize": normalize,
+    }
     if any(map(scipy.sparse.issparse, matrices)):
         return MDP.from_sparse(list(map(scipy.sparse.csr_array, matrices)), rewards, discount, **options)
     return MDP.from_dense(np.stack(matrices, axis=1), rewards, discount, **options)

@@ -5,13 +5,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jddvi._base.types import Numbers
 from jddvi.io.entries import from_entries
 from jddvi.io.limits import check_num_pairs
 from jddvi.mdp import MDP
 
 
 def from_quantecon(
-    ddp: Any, *, terminal: Any = None, terminal_values: Any = None, normalize: bool = False
+    ddp: Any,
+    *,
+    terminal: Numbers | None = None,
+    terminal_values: Numbers | None = None,
+    normalize: bool = False,
 ) -> MDP:
     """Build the model of a `quantecon.markov.DiscreteDP`, with its `beta` as the discount.
 
@@ -25,7 +30,11 @@ def from_quantecon(
     """
     if not all(hasattr(ddp, name) for name in ("R", "Q", "beta", "s_indices", "a_indices")):
         raise TypeError(f"Expected a quantecon.markov.DiscreteDP, not {type(ddp).__name__}.")
-    options = {"terminal": terminal, "terminal_values": terminal_values, "normalize": normalize}
+    options: dict[str, Any] = {
+        "terminal": terminal,
+        "terminal_values": terminal_values,
+        "normalize": normalize,
+    }
     if ddp.s_indices is None:
         return MDP.from_dense(ddp.Q, ddp.R, ddp.beta, **options)
 

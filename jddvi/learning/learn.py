@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jddvi._base import checks
+from jddvi._base.types import Numbers
 from jddvi.learning.base import Learner, as_discount
 from jddvi.learning.transitions import Transitions, check_transitions, guarded
 from jddvi.methods.stepping import as_pytree, unwrapped
@@ -36,10 +38,10 @@ def learn(
     transitions: Transitions,
     *,
     num_states: int,
-    discount: Any,
+    discount: ArrayLike,
     record_every: int | None = None,
     record: Callable[[Array], Any] | None = None,
-    initial_values: Any = None,
+    initial_values: Numbers | None = None,
     state: Any = None,
 ) -> Estimate:
     """Estimate a policy's values from its transitions, one after the other, by `lax.scan`.

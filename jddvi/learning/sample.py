@@ -1,13 +1,13 @@
 """`sample`: independent transitions of a policy, from states drawn uniformly."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base import checks
+from jddvi._base.types import Numbers
 from jddvi.bellman.builders import control_operator, policy_operator
 from jddvi.learning.transitions import Transitions
 from jddvi.mdp import MDP
@@ -18,7 +18,7 @@ from jddvi.mdp.validation import check_model
 BATCH_ENTRIES = 2**20
 
 
-def sample(key: Array, mdp: MDP, policy: Any, num_samples: int) -> Transitions:
+def sample(key: Array, mdp: MDP, policy: Numbers, num_samples: int) -> Transitions:
     """Draw independent transitions: a state uniformly, an action from the policy, and a next state.
 
     The reward is the model's r(s, a) for the action drawn. A transition from or into a terminal state is

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
+from jddvi._base.types import Matrices, Numbers
 from jddvi.mdp import tables
 from jddvi.mdp.episodes import check_terminal_values, pad_states, visible
 from jddvi.mdp.rules import check_every_row, function_storage
@@ -53,13 +55,13 @@ class MDP(PyTree):
     @classmethod
     def from_dense(
         cls,
-        transitions: Any,
-        rewards: Any,
-        discount: Any,
+        transitions: Numbers,
+        rewards: Numbers,
+        discount: ArrayLike,
         *,
-        action_mask: Any = None,
-        terminal: Any = None,
-        terminal_values: Any = None,
+        action_mask: Numbers | None = None,
+        terminal: Numbers | None = None,
+        terminal_values: Numbers | None = None,
         normalize: bool = False,
     ) -> "MDP":
         """Build a model from a full array.
@@ -79,14 +81,14 @@ class MDP(PyTree):
     @classmethod
     def from_successors(
         cls,
-        next_states: Any,
-        probs: Any,
-        rewards: Any,
-        discount: Any,
+        next_states: Numbers,
+        probs: Numbers,
+        rewards: Numbers,
+        discount: ArrayLike,
         *,
-        action_mask: Any = None,
-        terminal: Any = None,
-        terminal_values: Any = None,
+        action_mask: Numbers | None = None,
+        terminal: Numbers | None = None,
+        terminal_values: Numbers | None = None,
         normalize: bool = False,
         detect_diagonals: bool = True,
     ) -> "MDP":
@@ -108,13 +110,13 @@ class MDP(PyTree):
     @classmethod
     def from_sparse(
         cls,
-        matrix: Any,
-        rewards: Any,
-        discount: Any,
+        matrix: Matrices,
+        rewards: Matrices,
+        discount: ArrayLike,
         *,
-        action_mask: Any = None,
-        terminal: Any = None,
-        terminal_values: Any = None,
+        action_mask: Numbers | None = None,
+        terminal: Numbers | None = None,
+        terminal_values: Numbers | None = None,
         normalize: bool = False,
         detect_diagonals: bool = True,
     ) -> "MDP":
@@ -137,7 +139,7 @@ class MDP(PyTree):
         fn: Callable[..., Any],
         num_states: int,
         num_actions: int,
-        discount: Any,
+        discount: ArrayLike,
         *,
         normalize: bool = False,
         cache_bytes: int = 2**29,

@@ -12,6 +12,7 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jddvi._base import checks
 from jddvi._base.devices import along_first_axis, automatic_mesh, on_all_processes, place, run_length
@@ -55,7 +56,7 @@ def shard(mdp: MDP, mesh: Mesh | None = None) -> MDP:
 def shard_rows(
     rows: Callable[[int, int], tuple[Any, Any, Any]],
     num_states: int,
-    discount: Any,
+    discount: ArrayLike,
     *,
     mesh: Mesh | None = None,
     normalize: bool = False,

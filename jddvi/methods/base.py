@@ -17,10 +17,10 @@ class Method(Protocol):
     spares `solve` and `evaluate` a backup of their own at each step.
     """
 
-    def init(self, operator: Any, values: Array, /) -> Any:
+    def init(self, operator: Any, values: Array) -> Any:
         """The state before the first step."""
 
-    def step(self, operator: Any, state: Any, /) -> Any:
+    def step(self, operator: Any, state: Any) -> Any:
         """The state after one more step."""
 
 

@@ -1,6 +1,5 @@
 """Bounds, accuracy and policies against extended precision, on the models that are hardest for them."""
 
-import os
 import subprocess
 import sys
 import warnings
@@ -28,7 +27,6 @@ def examples(count):
 
 SEEDS = st.integers(0, 2**32 - 1)
 BLUR = 1e-18  # the error of the reference itself, relative to each scale
-N = int(os.environ.get("N", 1))
 
 
 def draw_rows(rng):
@@ -57,7 +55,7 @@ def draw_rewards(rng):
             (rewards + rng.choice([0, 0, 100])) * rng.choice([1e-12, 1, 1, 1e12]),
             rewards * 10 ** rng.uniform(-10, 10, (S, A)),
             rewards * np.logspace(10, -10, S)[:, None],
-            rewards * (STATES == rng.integers(S))[:, None],  # a goal
+            rewards * (rng.integers(S) == STATES)[:, None],  # a goal
             np.where(rng.random((S, A)) < 0.4, -1e12, rewards),  # a penalty for forbidden moves
         ]
     )
@@ -143,7 +141,7 @@ def assert_tight_intervals(mdp, truth, values, policy=None):
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("episodic", [False, True], ids=["continuing", "episodic"])
-@examples(60 * N)
+@examples(60)
 @given(seed=SEEDS)
 def test_the_default_solve(episodic, dtype, seed):
     rng = np.random.default_rng(seed)
@@ -170,7 +168,7 @@ def test_the_default_solve(episodic, dtype, seed):
         (np.float64, True, False),
     ],
 )
-@examples(60 * N)
+@examples(60)
 @given(seed=SEEDS)
 def test_the_default_evaluation(dtype, episodic, mixed, seed):
     rng = np.random.default_rng(seed)
@@ -185,7 +183,7 @@ def test_the_default_evaluation(dtype, episodic, mixed, seed):
 
 
 @pytest.mark.parametrize(("dtype", "episodic"), [(np.float32, False), (np.float32, True), (np.float64, True)])
-@examples(30 * N)
+@examples(30)
 @given(seed=SEEDS)
 def test_soft_control(dtype, episodic, seed):
     rng = np.random.default_rng(seed)
@@ -225,7 +223,7 @@ def certified(mdp, values):
 @pytest.mark.parametrize(
     "name", [name for name in catalog.METHODS if name not in ("AdaptiveDDVI", "PolicyIteration")]
 )
-@examples(15 * N)
+@examples(15)
 @given(seed=SEEDS)
 def test_every_method(name, dtype, seed):
     rng = np.random.default_rng(seed)

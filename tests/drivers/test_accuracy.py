@@ -133,7 +133,7 @@ def test_a_policy_does_not_wait_for_ever():
 
 
 def test_the_bound_covers_a_near_tie_that_rounding_the_values_turns_round():
-    """From state 0, two ways of almost equal worth lead back, through values that round to the same number."""
+    """Two ways of almost equal worth lead back to state 0, through values that round to one number."""
     next_states = np.array([[[1], [2]], [[0], [0]], [[0], [0]]])
     rewards = f32([[100, 100], [100, 100], [100.002, 100.002]])
     mdp = MDP.from_successors(next_states, np.ones((3, 2, 1), f32), rewards, 0.9999)

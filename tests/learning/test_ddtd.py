@@ -88,7 +88,9 @@ def test_with_the_rate_of_1_over_visits_it_converges_where_td_crawls(mean_square
     left_over = eigenvalues[np.argsort(-np.abs(eigenvalues))[2:]]
     assert slope(ddtd) == pytest.approx(-min(1, 2 * (1 - DISCOUNT * left_over.real.max())), abs=0.2)
     assert slope(td) > -0.4
-    assert ddtd[-1] < td[-1]
+    assert ddtd[-1] < ddtd[0] / 10
+    # The slopes differ by about 1/2, so the lead grows only as √k: it is 7 at the start and 47 at the end.
+    assert ddtd[-1] < td[-1] / 40
 
 
 def test_a_fixed_deflation_keeps_no_square_table():

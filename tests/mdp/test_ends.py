@@ -12,7 +12,7 @@ from jddvi import MDP, Status
 from tests import catalog, reference
 
 INF = np.inf
-# States: start, ledge, goal and pit. From the start, walk to the goal or jump to the ledge, which may give way.
+# States: start, ledge, goal and pit. From the start, jump to the ledge, which may give way, or walk.
 TRANSITIONS = np.array([[[0, 1, 0, 0], [0.5, 0, 0.5, 0]], [[0, 0, 0.9, 0.1]] * 2, *np.zeros((2, 2, 4))])
 REWARDS, TERMINAL = np.array([[5.0, -1], [0, 1], [0, 0], [0, 0]]), np.array([False, False, True, True])
 CLIFF = MDP.from_dense(TRANSITIONS, REWARDS, 0.9, terminal=TERMINAL, terminal_values=[0, 0, 10, -INF])

@@ -1,3 +1,5 @@
+import operator
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -93,12 +95,11 @@ def test_rank_4_resolves_four_clusters(kind, eigensolver):
 def test_evaluate_is_right_on_every_garnet(rank):
     batch, _, truth = garnets()
 
-    def evaluate(mdp):
-        return jddvi.evaluate(mdp, np.zeros(200, int), method=DDVI(rank=rank), tol=1e-7)
-
-    found = jax.jit(lambda batch: jax.lax.map(evaluate, batch))(batch)
-    assert np.all(found.converged)
-    assert np.all(np.abs(np.asarray(found.values) - truth).max(axis=1) <= found.error_bound)
+    batch = jax.device_get(batch)
+    for i, values in enumerate(truth):
+        mdp = jax.tree.map(operator.itemgetter(i), batch)
+        found = jddvi.evaluate(mdp, np.zeros(200, int), method=DDVI(rank=rank), tol=1e-7)
+        assert found.converged and np.abs(np.asarray(found.values) - values).max() <= found.error_bound
 
 
 @pytest.fixture(scope="module")
