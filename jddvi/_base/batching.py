@@ -4,8 +4,9 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax import Array, lax
+from jax import Array
 
+from jddvi._base import varying
 from jddvi._base.numerics import select
 
 T = TypeVar("T")
@@ -13,8 +14,10 @@ T = TypeVar("T")
 
 def when(condition: Array, compute: Callable[[], T], *, otherwise: T) -> T:
     """`compute()` if `condition`. Under `vmap` it runs only if some instance needs it, unlike `lax.cond`."""
-    return lax.cond(
-        _in_any_instance(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    return varying.cond(
+        jax.jit(_in_any_instance)(condition),
+        lambda: select(condition, compute(), otherwise),
+        lambda: otherwise,
     )
 
 

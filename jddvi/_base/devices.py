@@ -14,7 +14,7 @@ from jddvi._base.numerics import is_concrete
 
 T = TypeVar("T")
 MESSAGE_BYTES = 1024
-SHARED_ERRORS = (ValueError, OSError)
+SHARED_ERRORS = (ValueError, OSError)  # other processes raise these as they are, and others as RuntimeError
 
 
 def automatic_mesh(mesh: Mesh | None) -> Mesh:
@@ -88,14 +88,16 @@ def to_host(array: jax.Array) -> np.ndarray:
 
 
 def on_all_processes(action: Callable[[], T], *, shared: bool) -> T:
-    """`action()`. If the work is `shared`, bad input on one process raises on all, so that none waits."""
+    """`action()`. If the work is `shared`, an error on one process raises on all, so that none waits."""
     if not shared:
         return action()
     failure, report = None, b""
     try:
         result = action()
-    except SHARED_ERRORS as error:
-        failure, report = error, (b"O" if isinstance(error, OSError) else b"V") + str(error).encode()
+    except Exception as error:
+        kind = next((i for i, cls in enumerate(SHARED_ERRORS) if isinstance(error, cls)), len(SHARED_ERRORS))
+        name = "" if type(error) in SHARED_ERRORS else f"{type(error).__name__}: "
+        failure, report = error, f"{kind}{name}{error}".encode()
     reports = multihost_utils.process_allgather(
         np.frombuffer(report.ljust(MESSAGE_BYTES), np.uint8, MESSAGE_BYTES)
     )
@@ -103,7 +105,7 @@ def on_all_processes(action: Callable[[], T], *, shared: bool) -> T:
         raise failure
     for process, row in enumerate(reports):
         if text := row.tobytes().decode(errors="replace").strip():
-            raise (OSError if text[0] == "O" else ValueError)(f"On process {process}: {text[1:]}")
+            raise (*SHARED_ERRORS, RuntimeError)[int(text[0])](f"On process {process}: {text[1:]}")
     return result
 
 

@@ -24,13 +24,19 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-@jax.custom_jvp
+# Functions with custom rules are jitted, so that every trace holds the same rules: see `identity.py`.
+@jax.jit
 def take(values: Array, indices: Array) -> Array:
     """`values[indices]` with no range check, which makes it several times faster."""
+    return _take(values, indices)
+
+
+@jax.custom_jvp
+def _take(values: Array, indices: Array) -> Array:
     return _batchable_take(values, indices)
 
 
-@take.defjvp
+@_take.defjvp
 def _take_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     return take(*primals), _plain_take(tangents[0], primals[1])
 
@@ -45,26 +51,30 @@ _batchable_take = jax.custom_batching.custom_vmap(_plain_take)
 @_batchable_take.def_vmap
 def _take_batch(size: int, batched: list[bool], values: Array, indices: Array) -> tuple[Array, bool]:
     """A batch of models is gathered as one long model, which is faster than a gather with a batch axis."""
-    if not all(batched) or values.size >= 2**31:
+    if not all(batched) or jax.export.is_symbolic_dim(size) or values.size >= 2**31:
         return jax.vmap(_plain_take, [0 if b else None for b in batched])(values, indices), True
     offsets = lax.broadcasted_iota(indices.dtype, indices.shape, 0) * values.shape[1]
     return take(values.reshape(-1, *values.shape[2:]), indices + offsets), True
 
 
-@jax.custom_jvp
 @jax.jit
 def extremes(x: Array) -> tuple[Array, Array]:
     """The least and greatest entry of a vector, both NaN if any entry is.
 
     One pass finds both. `x.max()` would be slower, and on a CPU it skips the NaN in a long vector.
     """
+    return _extremes(x)
+
+
+@jax.custom_jvp
+def _extremes(x: Array) -> tuple[Array, Array]:
     infinity = np.array(np.inf, x.dtype)
     return lax.reduce(
         (x, x), (infinity, -infinity), lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), [0]
     )
 
 
-@extremes.defjvp
+@_extremes.defjvp
 def _extremes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
     (x,), (dx,) = primals, tangents
     return extremes(x), (dx[x.argmin()], dx[x.argmax()])

@@ -1,9 +1,13 @@
 """Frozen dataclasses that JAX can pass through `jit`, `vmap` and `scan`."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
+
+T = TypeVar("T")
 
 
 def static(**options: Any) -> Any:
@@ -11,7 +15,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def coded(encode: Callable[[Any], Any], decode: Callable[[Any], Any]) -> Any:
+    """Declare a field that JAX sees in another form than users do."""
+    return dataclasses.field(metadata={"encode": encode, "decode": decode})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, coded, dataclasses.field))
 class PyTree:
     """Makes each subclass a frozen dataclass whose fields are leaves, unless marked `static`."""
 
@@ -19,11 +28,15 @@ class PyTree:
         fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
         leaves = [field.name for field in fields if not field.metadata.get("static")]
         statics = [field.name for field in fields if field.metadata.get("static")]
+        codes = {leaves.index(field.name): field.metadata for field in fields if "encode" in field.metadata}
 
         # The class is part of the static data. With `register_dataclass`, JAX 0.10 takes two classes with the
         # same fields for one structure, and `jit` may then run the program of one for the other.
         def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            return [getattr(node, name) for name in leaves], (cls, *(getattr(node, name) for name in statics))
+            children = [getattr(node, name) for name in leaves]
+            for i, code in codes.items():
+                children[i] = code["encode"](children[i])
+            return children, (cls, *(getattr(node, name) for name in statics))
 
         def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
             children, static_data = flatten(node)
@@ -32,6 +45,8 @@ class PyTree:
         def unflatten(static_data: tuple[Any, ...], children: Any) -> Any:
             node = object.__new__(cls)  # past `__post_init__`, since JAX rebuilds nodes from arbitrary leaves
             vars(node).update(zip((*leaves, *statics), (*children, *static_data[1:]), strict=True))
+            for i, code in codes.items():
+                vars(node)[leaves[i]] = code["decode"](children[i])
             return node
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
@@ -39,3 +54,36 @@ class PyTree:
     def replace(self, **fields: Any) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **fields)  # type: ignore[type-var]
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) or (
+        isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
+    )
+
+
+def is_numeric(leaf: Any) -> bool:
+    return is_array(leaf) or isinstance(leaf, int | float | complex)
+
+
+class Skeleton(NamedTuple):
+    """A pytree whose numbers were taken out. A user's object may have leaves that JAX cannot pass around."""
+
+    structure: Any
+    leaves: tuple[Any, ...]  # None in the place of each number
+
+    def filled(self, numbers: Iterable[Any]) -> Any:
+        numbers = iter(numbers)
+        return self.structure.unflatten([next(numbers) if leaf is None else leaf for leaf in self.leaves])
+
+
+def take_numbers(tree: Any, is_taken: Callable[[Any], bool] = is_numeric) -> tuple[list[Any], Skeleton]:
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if is_taken(leaf) else leaf for leaf in leaves)
+    return [leaf for leaf in leaves if is_taken(leaf)], Skeleton(structure, rest)
+
+
+def stop_gradient(tree: T) -> T:
+    """`lax.stop_gradient` for a tree that may hold a user's object."""
+    numbers, skeleton = take_numbers(tree)
+    return skeleton.filled(jax.lax.stop_gradient(numbers))

@@ -1,38 +1,67 @@
-"""A user's function, traced once and held as a pytree."""
+"""A user's function or object, traced as it is now and held as a pytree.
+
+Left to `jit`, a function would be traced once and remembered by its identity. A variable that it reads may
+have changed since, and the result would silently be that of other numbers. So user code is traced at every
+call that is handed it, and a compiled program is reused only for an equal trace.
+"""
 
 import hashlib
-from collections.abc import Callable, Iterator
-from typing import Any
+import pickle
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
-from jax.sharding import AbstractMesh, use_abstract_mesh
+from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import Partial
 
+from jddvi._base.identity import digest
+from jddvi._base.program import Program, equations, lift_data, with_own_constants
+from jddvi._base.pytree import PyTree, Skeleton, is_array, is_numeric, static, take_numbers
 
-def freeze(fn: Callable[..., Any], *example: Any, then: Callable[..., Any]) -> Partial:
-    """`then(fn, *args)` as it is now, for arguments with the shapes and dtypes of `example`.
 
-    Left to `jit`, a function would be traced at some later time and remembered by its identity. A variable
-    that it reads may have changed by then, and the result would be silently that of other numbers.
+class Frozen(PyTree):
+    """A function as it was when it was traced. Its data are leaves, so they can be mapped and differentiated.
 
-    The leaves are the arguments of a `Partial`, then the arrays that `fn` closes over. So those can be
-    differentiated too, and are not compiled into a program.
+    Attributes:
+        parameters: the arrays of a function that is a pytree, and all numbers of a `Partial`.
+        constants: the other arrays and floats that it read.
     """
-    partial = fn if isinstance(fn, Partial) else Partial(fn)
-    trace = jax.make_jaxpr(lambda partial, *args: then(partial, *args), return_shape=True)
-    with use_abstract_mesh(AbstractMesh((), ())):  # a trace that names no mesh can run on any
-        closed, shapes = trace(partial, *example)
-    parameters, structure = jax.tree.flatten(partial)
-    program = _Program(closed, jax.tree.structure(shapes), structure)
-    return Partial(program, *jax.tree.map(_immutable, (parameters, list(closed.consts))))
+
+    parameters: list[Any]
+    constants: list[Any]
+    program: Program = static()
+
+    def __call__(self, *args: Any) -> Any:
+        return self.program(*self.constants, *self.parameters, *jax.tree.leaves(args))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...] | None:
+        """The axes that stacking has added to the leaves, or None if there are no leaves to tell."""
+        for leaf, aval in zip(self.constants + self.parameters, self.program.input_types, strict=False):
+            return np.shape(leaf)[: np.ndim(leaf) - aval.ndim]
+        return None
 
 
-def uses_devices(frozen: Partial) -> bool:
-    """Whether a frozen function splits work across devices by itself."""
-    return isinstance(frozen.func, _Program) and "shard_map[" in frozen.func.text
+def _call(fn: Callable[..., Any], *args: Any) -> Any:
+    return fn(*args)
+
+
+def freeze(
+    fn: Callable[..., Any], *example: Any, then: Callable[..., Any] = _call, lasting: bool = False
+) -> Frozen:
+    """`then(fn, *args)` as it is now, for arguments of the types of `example`.
+
+    A `lasting` result is kept beyond the present call, and can be pickled.
+    """
+    parameters, skeleton = take_numbers(fn, is_numeric if isinstance(fn, Partial) else is_array)
+    source = _Source(skeleton, then, parameters, example)
+    program, constants = source.traced(lasting)
+    data = [*constants, *parameters]
+    data = [_immutable(x, aval) for x, aval in zip(data, program.input_types, strict=False)]
+    return Frozen(data[len(constants) :], data[: len(constants)], program)
 
 
 def is_traced(*trees: Any) -> bool:
@@ -40,45 +69,67 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, jnp.negative(1))))
 
 
-def _immutable(value: Any) -> jax.Array:
-    return value if isinstance(value, jax.Array) else jnp.array(value)
+def _is_transformed() -> bool:
+    """Whether this call is inside any transformation."""
+    with jax.core.eval_context():
+        outside = get_opaque_trace_state()
+    return get_opaque_trace_state() != outside
 
 
-def _inner_constants(jaxpr: Any) -> Iterator[Any]:
-    """The arrays that a trace holds but does not print, such as those that an inner `jit` closes over."""
-    for equation in jaxpr.eqns:
-        yield from (x.val for x in equation.invars if isinstance(x, Literal) and np.ndim(x.val))
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                yield from getattr(inner, "consts", ())
-                yield from _inner_constants(inner)
+def _immutable(value: Any, aval: Any) -> Any:
+    return value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
 
 
-def _identity(constant: Any) -> Any:
-    """A JAX array never changes. A NumPy array may, and each trace wraps it anew."""
-    return (
-        id(constant)
-        if isinstance(constant, jax.Array)
-        else hashlib.sha256(np.asarray(constant).tobytes()).digest()
-    )
+class _Source(NamedTuple):
+    """What a program was traced from. A jaxpr cannot be pickled, so this is, and is traced again."""
+
+    skeleton: Skeleton
+    then: Callable[..., Any]
+    parameters: list[Any]
+    example: tuple[Any, ...]
+
+    def traced(self, lasting: bool) -> tuple[Program, list[Any]]:
+        def run(parameters: list[Any], *args: Any) -> Any:
+            return self.then(self.skeleton.filled(parameters), *args)
+
+        closed, results = jax.make_jaxpr(run, return_shape=True)(self.parameters, *self.example)
+        jaxpr, constants = lift_data(closed)
+        if not lasting:
+            return Program(jaxpr, jax.tree.structure(results)), constants
+        types = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals]
+        source = None if _is_transformed() else self._replace(parameters=types[: len(self.parameters)])
+        return Program(with_own_constants(jaxpr), jax.tree.structure(results), source), constants
+
+    def reduce(self, program: Program) -> tuple[Any, ...]:
+        """For `pickle`. A function that has changed is refused now, and not only when it is loaded."""
+        try:
+            saved = pickle.dumps(self)
+        except (AttributeError, pickle.PicklingError):  # a lambda or a closure
+            import cloudpickle
+
+            saved = cloudpickle.dumps(self)
+        _restore(saved, _summary(program))
+        return _restore, (saved, _summary(program))
 
 
-class _Program:
-    """A trace, equal to any other of the same function that does the same, so that both compile once."""
+def _restore(saved: bytes, summary: str) -> Program:
+    program, _ = pickle.loads(saved).traced(lasting=True)
+    if _summary(program) != summary:
+        raise ValueError(
+            "the model's function now computes something else than when the model was built, so the model "
+            "cannot pass through pickle. Keep the function, the version of JAX and its x64 mode as they "
+            "were, or pickle mdp.tabulate()"
+        )
+    return program
 
-    def __init__(self, closed: Any, results: Any, source: Any) -> None:
-        self._jaxpr, self._results = closed.jaxpr, results
-        self._dtypes = [aval.dtype for aval in closed.in_avals]
-        self.text = str(closed.jaxpr)
-        self._key = source, results, self.text, tuple(map(_identity, _inner_constants(closed.jaxpr)))
 
-    def __call__(self, parameters: list[Any], constants: list[Any], *args: Any) -> Any:
-        given = zip(jax.tree.leaves((parameters, args)), self._dtypes, strict=True)
-        inputs = [x if getattr(x, "dtype", None) == dtype else jnp.asarray(x, dtype) for x, dtype in given]
-        return self._results.unflatten(jax.core.eval_jaxpr(self._jaxpr, constants, *inputs))
+def _summary(program: Program) -> str:
+    """The printed program without addresses, and the arrays that printing leaves out."""
+    inner = [x for step in equations(program.jaxpr) for x in jax.tree.leaves(list(step.params.values()))]
+    arrays = [jax.random.key_data(x) if _is_key(x) else x for y in inner for x in getattr(y, "consts", ())]
+    text = re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr))
+    return hashlib.sha256(text.encode() + b"".join(map(digest, arrays))).hexdigest()
 
-    def __hash__(self) -> int:
-        return hash(self.text)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self._key == other._key
+def _is_key(array: Any) -> bool:
+    return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jddvi._base.entry import transferring
 from jddvi._base.numerics import magnitude, unit_roundoff
 from jddvi._base.types import Numbers
 from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator
@@ -18,6 +19,7 @@ from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.mdp.validation import check_model, check_temperature
 
 
+@transferring
 def bellman_operator(
     mdp: MDP, policy: Numbers | None = None, *, temperature: ArrayLike | None = None
 ) -> Operator:

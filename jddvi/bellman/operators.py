@@ -141,12 +141,15 @@ class Operator(PyTree, abc.ABC):
         """The transitions of the greedy policy."""
 
     def _check(self, values: Array) -> Array:
-        values = jnp.asarray(values, self.dtype)
-        if values.shape != (self.num_states,):
+        return self._check_length(jnp.asarray(values, self.dtype), "values")
+
+    def _check_length(self, vector: Array, name: str) -> Array:
+        vector = jnp.asarray(vector)
+        if vector.shape != (self.num_states,):
             raise ValueError(
-                f"values must have shape (operator.num_states,) = ({self.num_states},), not {values.shape}"
+                f"{name} must have shape (operator.num_states,) = ({self.num_states},), not {vector.shape}"
             )
-        return values
+        return vector
 
 
 class PolicyOperator(Operator):
@@ -154,11 +157,11 @@ class PolicyOperator(Operator):
 
     def matvec(self, x: Array) -> Array:
         """P^π x."""
-        return self.transitions.expect(x)[0]
+        return self.transitions.expect(self._check_length(x, "x"))[0]
 
     def rmatvec(self, y: Array) -> Array:
         """(P^π)ᵀ y."""
-        return self.transitions.spread(y[None])
+        return self.transitions.spread(self._check_length(y, "y")[None])
 
     def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Array]:
         assert self.rewards is not None

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.numerics import divide, magnitude, midrange, opaque_zeros, unit_roundoff
 from jddvi.bellman import PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
@@ -155,7 +156,7 @@ def _solve(system: System, task: _Task, budget: Array) -> Pair:
 
         residual = task.rhs - task.matvec(x)
         size, zero = system.measure(residual), jnp.int32(0)
-        return lax.while_loop(unfinished, correct, _Round(x, residual, size, size, zero, zero))
+        return varying.while_loop(unfinished, correct, _Round(x, residual, size, size, zero, zero))
 
     x = task.fix_constant(opaque_zeros(size, dtype))
     if float32_pays(size, dtype):

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.numerics import divide, magnitude, matmul, midrange, norm, span, unit_roundoff
 from jddvi._base.pytree import PyTree, static
 from jddvi.transitions.base import Product
@@ -150,7 +151,9 @@ def reduce_residual(
             # A 1-norm costs as much as a sweep, and an adjoint is not solved often enough to overshoot much.
             return (swept.length < most) & (system.transposed or system.measure(swept.rest) > target)
 
-        return lax.while_loop(goes_on, lambda swept: swept.advance(system, residual), Sweeps.start(residual))
+        return varying.while_loop(
+            goes_on, lambda swept: swept.advance(system, residual), Sweeps.start(residual)
+        )
 
     def unfinished(carry: tuple[Array, Array, Sweeps, Basis, Array]) -> Array:
         *_, swept, _, used = carry
@@ -164,5 +167,5 @@ def reduce_residual(
 
     first = sweep(start, sweeps)
     carry = jnp.zeros_like(start), start, first, Basis.empty(rank, start), first.length
-    total, _, last, _, used = lax.while_loop(unfinished, cycle, carry)
+    total, _, last, _, used = varying.while_loop(unfinished, cycle, carry)
     return scale * (total + last.ahead).astype(dtype), used

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.checks import check_count
 from jddvi._base.numerics import matmul, unit_roundoff
 from jddvi._base.pytree import PyTree, static
@@ -88,7 +89,7 @@ def _iterate(
     fixed = jnp.zeros((size, start.shape[1]), start.dtype).at[:num_fixed].set(start[:num_fixed])
     space, zero = _Space(fixed, fixed, jnp.int32(num_fixed)), jnp.int32(0)
     carry = space, start[num_fixed:].sum(axis=0), jnp.array(jnp.inf, start.dtype), zero, zero
-    space, _, error, _, used = lax.while_loop(unfinished, cycle, carry)
+    space, _, error, _, used = varying.while_loop(unfinished, cycle, carry)
     return space.vectors[:rank], error, used
 
 
@@ -102,7 +103,7 @@ def _expand(matvec: Matvec, space: _Space, direction: Array, seed: Array) -> _Sp
         return vectors.at[index].set(vector), images.at[index].set(image), image
 
     size = jnp.int32(len(space.vectors))
-    vectors, images, _ = lax.fori_loop(space.filled, size, add, (space.vectors, space.images, direction))
+    vectors, images, _ = varying.fori_loop(space.filled, size, add, (space.vectors, space.images, direction))
     return _Space(vectors, images, size)
 
 

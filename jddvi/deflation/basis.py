@@ -6,9 +6,10 @@ derivatives stay finite when the rows are dependent.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
+from jddvi._base import varying
 from jddvi._base.numerics import divide, matmul, norm, unit_roundoff
 
 
@@ -28,7 +29,7 @@ def orthonormalize(rows: Array, num_fixed: int = 0) -> Array:
         return basis.at[index].set(next_vector(basis, row, seed=index)), None
 
     numbered = jnp.arange(num_fixed, len(rows), dtype=jnp.int32), rows[num_fixed:]
-    return lax.scan(add, rows.at[num_fixed:].set(0), numbered)[0]
+    return varying.scan(add, rows.at[num_fixed:].set(0), numbered)[0]
 
 
 def next_vector(basis: Array, candidate: Array, seed: Array | int) -> Array:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jax.typing import DTypeLike
 
+from jddvi._base import varying
 from jddvi._base.checks import check_count
 from jddvi._base.numerics import divide, matmul, norm, unit_roundoff
 from jddvi.deflation.basis import initial_basis, normalize, project_out
@@ -101,7 +102,7 @@ def wielandt(orthogonal: LowRank) -> LowRank:
         column = matmul(rest, probe)
         return rest - jnp.outer(divide(column, matmul(column, column)), matmul(column, rest)), probe
 
-    probes = lax.scan(pivot, lax.stop_gradient(basis[1:]), length=len(basis) - 1)[1]
+    probes = varying.scan(pivot, lax.stop_gradient(basis[1:]), length=len(basis) - 1)[1]
     return _oblique(orthogonal, jnp.concatenate([basis[:1], probes]))
 
 
@@ -139,4 +140,4 @@ def _is_half_of_pair(matvec: Matvec, basis: Array, last_image: Array) -> Array:
 
 
 def _transposed(matvec: Matvec, y: Array) -> Array:
-    return jax.vjp(matvec, jnp.zeros_like(y))[1](y)[0]
+    return varying.transposed(matvec, y, like=jnp.zeros_like(y))

@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jddvi._base import varying
 from jddvi._base.checks import check_count
 from jddvi._base.pytree import PyTree, static
 from jddvi.deflation.basis import orthonormalize
@@ -43,4 +44,4 @@ def orthogonal_iteration(matvec: Matvec, basis: Array, num_iterations: int, num_
         images = basis.at[num_fixed:].set(jax.vmap(matvec)(basis[num_fixed:]))
         return orthonormalize(images, num_fixed), None
 
-    return lax.scan(iterate, basis, length=num_iterations)[0]
+    return varying.scan(iterate, basis, length=num_iterations)[0]

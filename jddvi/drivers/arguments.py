@@ -21,7 +21,7 @@ from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_model, check_state_values, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
-from jddvi.methods.stepping import as_pytree
+from jddvi.methods.stepping import check_steps
 
 
 class Problem(PyTree):
@@ -45,9 +45,10 @@ class Problem(PyTree):
             initial_values = check_state_values(mdp, initial_values, "initial_values")
         if method is None:
             method = PolicyIteration() if policy is None else AdaptiveDDVI()
+        check_steps(method, "method", "VI")
         temperature = check_temperature(mdp, temperature, policy)
         rough = rough_corrections(mdp.num_states, mdp.dtype, mdp.discount)
-        return cls(unlabelled(mdp), policy, temperature, as_pytree(method), initial_values, rough)
+        return cls(unlabelled(mdp), policy, temperature, method, initial_values, rough)
 
     def criterion(self) -> Criterion:
         return Discounted.prepare(self.mdp, self.policy, self.temperature)

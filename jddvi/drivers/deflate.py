@@ -1,12 +1,10 @@
 """`deflate`: the deflation matrix of a policy's chain."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.types import Numbers
 from jddvi.bellman import PolicyOperator
 from jddvi.bellman.builders import build_operator
@@ -21,6 +19,7 @@ from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_model
 
 
+@transferring
 def deflate(
     mdp: MDP,
     policy: Numbers | None = None,
@@ -45,11 +44,11 @@ def deflate(
     if policy is None and mdp.num_actions > 1:
         raise ValueError(f"deflate needs a policy, since the model has {mdp.num_actions} actions")
     policy = None if policy is None else check_policy(mdp, policy)
-    return _deflate(unlabelled(mdp), policy, eigensolver, rank, deflation)
+    return _deflate(unlabelled(mdp), policy, eigensolver, rank=rank, kind=deflation)
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "kind"))
-def _deflate(mdp: MDP, policy: Array | None, eigensolver: Eigensolver, rank: int, kind: str) -> LowRank:
+@compiled
+def _deflate(mdp: MDP, policy: Array | None, eigensolver: Eigensolver, *, rank: int, kind: str) -> LowRank:
     operator, _ = build_operator(mdp, policy, None)
     deflation, _ = constructions.build(
         Partial(_until_the_end, operator, mdp),

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base import varying
 from jddvi._base.numerics import divide
 from jddvi.bellman.builders import policy_operator
 from jddvi.bellman.maxima import soft_maximum
@@ -19,16 +20,21 @@ from jddvi.criteria.linear import inverse_row_sums
 from jddvi.mdp.episodes import zero_at
 
 
-@jax.custom_jvp
+@jax.jit
 def fixed_point(criterion: Criterion, point: Split, actions: Array | None, trusted: Array) -> Split:
     """`point`, which is the operator's fixed point, with the derivatives of that fixed point.
 
     Hard control is differentiated along `actions`. Unless `trusted`, the derivatives are NaN.
     """
+    return _fixed_point(*varying.alike((criterion, point, actions, trusted)))
+
+
+@jax.custom_jvp
+def _fixed_point(criterion: Criterion, point: Split, actions: Array | None, trusted: Array) -> Split:
     return point
 
 
-@fixed_point.defjvp
+@_fixed_point.defjvp
 def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Split, Split]:
     criterion, _, actions, trusted = primals
     point = fixed_point(*primals)  # not the plain values, so that higher derivatives see them move

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jddvi._base import varying
 from jddvi._base.numerics import midrange, select
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator
@@ -61,7 +62,7 @@ class Loop(PyTree):
 
         def iterate(run: Run, step: Callable[..., Any], applies: ArrayLike = True) -> Run:
             body = functools.partial(self._method_step, step)
-            return lax.while_loop(lambda run: goes_on(run) & ~run.abandoned & applies, body, run)
+            return varying.while_loop(lambda run: goes_on(run) & ~run.abandoned & applies, body, run)
 
         # Loops in a row instead of a `cond` in one, since under `vmap` a `cond` runs both steps every time.
         if traits.rough_step and self.rough is None:
@@ -69,7 +70,7 @@ class Loop(PyTree):
         run = iterate(run, traits.rough_step if traits.rough_step and self.rough else self.method.step)
         if traits.cannot_diverge:
             return run
-        return lax.while_loop(lambda carry: goes_on(carry[0]), self._safe_step, (run, run.best))[0]
+        return varying.while_loop(lambda carry: goes_on(carry[0]), self._safe_step, (run, run.best))[0]
 
     def is_over(self, run: Run) -> Array:
         return self.rule.is_over(run.standing)

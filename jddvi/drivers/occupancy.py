@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base import checks
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.types import Numbers
 from jddvi.bellman import PolicyOperator
 from jddvi.drivers.arguments import Problem
@@ -15,11 +16,13 @@ from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible
 
 
+@transferring
 def occupancy(mdp: MDP, policy: Numbers, initial_distribution: Numbers) -> Array:
     """The discounted visits Σ_t γ^t Pr(s_t = s) to each state, as (S,).
 
-    They sum to 1/(1 − γ), where a terminal state counts as staying put, and their dot product with the
-    policy's rewards is its expected value. They come from the deflated solve behind reverse-mode
+    A terminal state counts as staying put, so they sum to 1/(1 − γ), unless a transition can end the episode
+    in none of the model's states: then they sum to less. Their dot product with the policy's rewards is its
+    expected value, apart from terminal values. They come from the deflated solve behind reverse-mode
     derivatives, are differentiable themselves, and are NaN if that solve fails or the model is not valid.
 
     Args:
@@ -38,7 +41,7 @@ def occupancy(mdp: MDP, policy: Numbers, initial_distribution: Numbers) -> Array
     return _occupancy(problem, start)
 
 
-@jax.jit
+@compiled
 def _occupancy(problem: Problem, start: Array) -> Array:
     criterion, start = problem.criterion(), pad_states(problem.mdp, start)
     chain = cast(PolicyOperator, criterion.operator)

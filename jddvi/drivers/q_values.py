@@ -1,9 +1,9 @@
 """`q_values`."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.types import Numbers
 from jddvi.bellman.builders import control_operator
 from jddvi.drivers.arguments import unlabelled
@@ -13,6 +13,7 @@ from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.validation import check_model, check_state_values
 
 
+@transferring
 def q_values(mdp: MDP, values: Numbers) -> Array:
     """Q(s, a) = r(s, a) + γ Σ_s' P(s' | s, a) values[s'], as (S, A).
 
@@ -23,7 +24,7 @@ def q_values(mdp: MDP, values: Numbers) -> Array:
     return _q_values(unlabelled(mdp), check_state_values(mdp, values, "values"))
 
 
-@jax.jit
+@compiled
 def _q_values(mdp: MDP, values: Array) -> Array:
     operator, values = control_operator(mdp), pad_states(mdp, values)
     ends = Ends.given(mdp, values)

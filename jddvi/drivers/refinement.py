@@ -10,9 +10,10 @@ iteration that never adds one. It has two phases over the same step, which docs/
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
+from jddvi._base import varying
 from jddvi._base.batching import when
 from jddvi._base.numerics import extremes, magnitude, select, unit_roundoff
 from jddvi._base.pytree import PyTree, static
@@ -94,7 +95,7 @@ class Refiner(PyTree):
 
     def advance(self, refinement: Refinement, pause_at: ArrayLike = MOST_STEPS) -> Refinement:
         """Step until the answer needs no more, or `pause_at` steps are taken."""
-        return lax.while_loop(
+        return varying.while_loop(
             lambda now: now.answer.needs_refinement & (now.num_steps < pause_at), self._step, refinement
         )
 
@@ -103,8 +104,8 @@ class Refiner(PyTree):
         is_over = (seen.size == 0) | self._gives_up(now, seen)
         now = self._correct(now, seen, applies=~is_over)
         phase = jnp.where(is_over, 1 + now.is_enclosing.astype(jnp.int32), 0)
-        endings = lambda: now, lambda: self._polished(now, seen), lambda: self._enclosed(now, seen)
-        return lax.switch(phase, endings)
+        endings = lambda _, now, __: now, Refiner._polished, Refiner._enclosed
+        return varying.switch(phase, endings, self, now, seen)
 
     def _inspect(self, now: Refinement) -> _Inspection:
         operator, values, u = self.operator, now.values, unit_roundoff(now.values.dtype)

@@ -4,13 +4,14 @@ import enum
 import os
 import sys
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi._base.pytree import PyTree
+from jddvi._base.pytree import PyTree, coded
 
 
 class Status(enum.IntEnum):
@@ -30,6 +31,21 @@ class Status(enum.IntEnum):
 
 class ConvergenceWarning(UserWarning):
     """A solve ended without converging."""
+
+
+class _Code(np.int32):
+    """A `Status` as a leaf. It has the type of a traced status, so that a solution can be a loop's carry."""
+
+    @staticmethod
+    def encode(status: Any) -> Any:
+        return _Code(status) if isinstance(status, Status) else status
+
+    @staticmethod
+    def decode(leaf: Any) -> Any:
+        return Status(int(leaf)) if isinstance(leaf, _Code) else leaf
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        return self  # for `jax.device_get`, which then keeps the status
 
 
 class Solution(PyTree):
@@ -55,7 +71,7 @@ class Solution(PyTree):
     policy: Array
     error_bound: Array
     converged: Array
-    status: Status | Array
+    status: Status | Array = coded(_Code.encode, _Code.decode)
     num_steps: Array
     num_matvecs: Array
     rescued: Array

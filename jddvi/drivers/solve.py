@@ -1,14 +1,13 @@
 """`solve` and `evaluate`."""
 
-import functools
 import os
 from typing import Any
 
-import jax
-from jax import lax
 from jax.typing import ArrayLike
 
 from jddvi._base.batching import may_hold
+from jddvi._base.entry import compiled, transferring
+from jddvi._base.pytree import stop_gradient
 from jddvi._base.tracing import is_traced
 from jddvi._base.types import Numbers
 from jddvi.drivers.answer import Answer
@@ -23,6 +22,7 @@ from jddvi.mdp import MDP
 from jddvi.methods.base import Method
 
 
+@transferring
 def solve(
     mdp: MDP,
     *,
@@ -61,6 +61,7 @@ def solve(
     return _run(problem, check_limits(tol, max_steps, mdp), progress, checkpoint, checkpoint_seconds)
 
 
+@transferring
 def evaluate(
     mdp: MDP,
     policy: Numbers,
@@ -91,8 +92,8 @@ def evaluate(
 def _run(problem: Problem, limits: Limits, progress: Any, checkpoint: Any, seconds: Any) -> Solution:
     if not (progress is False or progress is None) or checkpoint is not None:
         return report(solve_in_segments(problem, limits, progress, checkpoint, seconds))
-    if is_traced():  # inside the user's `jit`
-        return report(_solve(problem, limits, refines=True)[0])
+    if is_traced():  # inside the user's `jit`, where nothing can warn
+        return _solve(problem, limits, refines=True)[0]
     # Most models need no refinement, so here it is a program of its own, compiled when one does.
     solution, answer = _solve(problem, limits, refines=False)
     if may_hold(answer.needs_refinement):
@@ -100,21 +101,21 @@ def _run(problem: Problem, limits: Limits, progress: Any, checkpoint: Any, secon
     return report(solution)
 
 
-@functools.partial(jax.jit, static_argnames="refines")
-def _solve(problem: Problem, limits: Limits, refines: bool) -> tuple[Solution, Answer]:
+@compiled
+def _solve(problem: Problem, limits: Limits, *, refines: bool) -> tuple[Solution, Answer]:
     criterion = problem.criterion()
     # The iteration is not differentiated: `finish` attaches the derivatives of the fixed point.
-    loop, values = lax.stop_gradient((problem.loop(criterion, limits), problem.start_values(criterion)))
+    loop, values = stop_gradient((problem.loop(criterion, limits), problem.start_values(criterion)))
     answer = Answer.of(loop, loop.advance(loop.start(values)))
     if refines:
         answer = Refiner(loop.rule, bool(problem.rough)).refine(answer, values)
     return finish(problem, criterion, limits, answer), answer
 
 
-@jax.jit
+@compiled
 def _refine(problem: Problem, limits: Limits, answer: Answer) -> Solution:
     criterion = problem.criterion()
-    rule, guess, answer = lax.stop_gradient(
+    rule, guess, answer = stop_gradient(
         (StoppingRule(criterion, limits), problem.start_values(criterion), answer)
     )
     return finish(problem, criterion, limits, Refiner(rule, bool(problem.rough)).refine(answer, guess))

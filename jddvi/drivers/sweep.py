@@ -8,18 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.tree_util import Partial
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, use_abstract_mesh
 
 from jddvi._base import checks
 from jddvi._base.devices import automatic_mesh, to_host
-from jddvi._base.tracing import freeze, is_traced, uses_devices
+from jddvi._base.entry import explicit_mesh, transferring
+from jddvi._base.tracing import Frozen, freeze, is_traced
 from jddvi.drivers.monitor.status_line import StatusLine
 from jddvi.drivers.solution import Solution, report
 
 BAR_WIDTH = 20
 
 
+@transferring
 def sweep(
     fn: Callable[[Any], Any],
     inputs: Any,
@@ -42,21 +43,23 @@ def sweep(
         mesh: the devices, by default all. If `fn` uses a sharded model, they stay with that model.
     """
     count, mesh = _count_instances(inputs), automatic_mesh(mesh)
-    batch_size = max(count, 1) if batch_size is None else checks.check_count(batch_size, "batch_size")
-    if count == 0:
-        return jax.vmap(fn)(inputs)
-    num_chunks = -(-count // (batch_size * mesh.size))
-    batch_size = -(-count // (num_chunks * mesh.size))
-    # A short last chunk repeats the last instance, so that one program serves all chunks.
-    chunks = np.minimum(np.arange(num_chunks * mesh.size * batch_size), count - 1).reshape(num_chunks, -1)
-    batched = freeze(fn, _pick(inputs, chunks[0, :batch_size]), then=lambda fn, batch: jax.vmap(fn)(batch))
-    if mesh.size > 1 and uses_devices(batched):  # a sharded model has them all, so its instances take turns
-        return sweep(fn, inputs, batch_size=batch_size, progress=progress, mesh=_default_device())
-
+    limit = None if batch_size is None else checks.check_count(batch_size, "batch_size")
     show = functools.partial(_show, StatusLine(), count) if progress else None
+    if jax.export.is_symbolic_dim(count) or count == 0:
+        return jax.vmap(fn)(inputs)
+    if is_traced(inputs) and (explicit_mesh(inputs) or not jax.sharding.get_abstract_mesh().empty):
+        return _sweep_in_place(fn, inputs, _chunks(count, limit, 1), count, show)
+
+    chunks = _chunks(count, limit, mesh.size)
+    batch = jax.tree.map(lambda x: _type_of_batch(x, chunks.shape[1] // mesh.size), inputs)
+    with use_abstract_mesh(AbstractMesh((), ())):  # a trace that names no mesh can run on any
+        batched = freeze(fn, batch, then=lambda fn, batch: jax.vmap(fn)(batch))
+    if mesh.size > 1 and _uses_devices(batched):  # a sharded model has them all, so its instances take turns
+        size = chunks.shape[1] // mesh.size
+        return sweep(fn, inputs, batch_size=size, progress=progress, mesh=_default_device())
+
     if is_traced(inputs, batched):
-        results = _sweep_traced(batched, inputs, chunks, mesh, show)
-        return jax.tree.map(lambda x: x[:count], results)
+        return _sweep_traced(lambda chunk: _run_chunk(batched, chunk, mesh), inputs, chunks, count, show)
     with jax.set_mesh(None):
         results = _sweep_on_host(batched, inputs, chunks, count, mesh, show)
     for node in jax.tree.leaves(results, is_leaf=lambda x: isinstance(x, Solution)):
@@ -66,10 +69,10 @@ def sweep(
 
 
 def _sweep_on_host(
-    batched: Partial, inputs: Any, chunks: np.ndarray, count: int, mesh: Mesh, show: Any
+    batched: Frozen, inputs: Any, chunks: np.ndarray, count: int, mesh: Mesh, show: Any
 ) -> Any:
     inputs, parts = jax.tree.map(_unbound, inputs), []
-    if not uses_devices(batched):
+    if not _uses_devices(batched):
         batched = jax.tree.map(_unbound, batched)
     for chunk in chunks:
         if show:
@@ -80,20 +83,50 @@ def _sweep_on_host(
     return jax.tree.map(lambda *pieces: _join(pieces, count), *parts)
 
 
-def _sweep_traced(batched: Partial, inputs: Any, chunks: np.ndarray, mesh: Mesh, show: Any) -> Any:
+def _sweep_traced(
+    batched: Callable[[Any], Any], inputs: Any, chunks: np.ndarray, count: int, show: Any
+) -> Any:
     inputs = jax.tree.map(jnp.asarray, inputs)
 
     def run(chunk: Array) -> Any:
-        results = _run_chunk(batched, _pick(inputs, chunk), mesh)
+        results = batched(_pick(inputs, chunk))
         if show:
             jax.debug.callback(show, chunk[-1] + 1)
         return results
 
-    return jax.tree.map(lambda x: x.reshape(chunks.size, *x.shape[2:]), lax.map(run, chunks))
+    return jax.tree.map(lambda x: x.reshape(chunks.size, *x.shape[2:])[:count], lax.map(run, chunks))
+
+
+def _sweep_in_place(fn: Callable[[Any], Any], inputs: Any, chunks: np.ndarray, count: int, show: Any) -> Any:
+    """Under a transformation that has a mesh of its own, which then decides where the instances run."""
+    if len(chunks) == 1:
+        results = jax.vmap(fn)(inputs)
+        if show:
+            jax.debug.callback(show, count)
+        return results
+    if mesh := explicit_mesh(inputs):  # a chunk cannot be picked from an axis that is split
+        inputs = jax.sharding.reshard(inputs, NamedSharding(mesh, PartitionSpec()))
+    return _sweep_traced(jax.vmap(fn), inputs, chunks, count, show)
+
+
+def _chunks(count: int, batch_size: int | None, num_devices: int) -> np.ndarray:
+    """The instances of each chunk. A short last one repeats the last instance, so one program serves all."""
+    num_chunks = 1 if batch_size is None else -(-count // (batch_size * num_devices))
+    size = -(-count // (num_chunks * num_devices)) * num_devices
+    return np.minimum(np.arange(num_chunks * size), count - 1).reshape(num_chunks, size)
+
+
+def _type_of_batch(array: Any, size: int) -> jax.ShapeDtypeStruct:
+    whole = jax.typeof(array)
+    return jax.ShapeDtypeStruct((size, *whole.shape[1:]), whole.dtype, weak_type=whole.weak_type)
+
+
+def _uses_devices(batched: Frozen) -> bool:
+    return batched.program.uses("shard_map")
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def _run_chunk(batched: Partial, chunk: Any, mesh: Mesh) -> Any:
+def _run_chunk(batched: Frozen, chunk: Any, mesh: Mesh) -> Any:
     """The results of one chunk, on every device."""
     if mesh == _default_device():
         return batched(chunk)
@@ -120,17 +153,18 @@ def _pick(inputs: Any, indices: Any) -> Any:
     return jax.tree.map(lambda x: x[indices], inputs)
 
 
-def _join(pieces: tuple[Array, ...], count: int) -> Array:
+def _join(pieces: tuple[Array, ...], count: int | None = None) -> Array:
     """One array that is bound to no device, like a result of `vmap`."""
     if jnp.issubdtype(pieces[0].dtype, jax.dtypes.prng_key):
         bits = _join(tuple(map(jax.random.key_data, pieces)), count)
         return jax.random.wrap_key_data(bits, impl=jax.random.key_impl(pieces[0]))
-    return jnp.asarray(np.concatenate([to_host(piece) for piece in pieces])[:count])
+    parts = [to_host(piece) for piece in pieces]
+    return jnp.asarray(parts[0] if count is None else np.concatenate(parts)[:count])
 
 
 def _unbound(array: Any) -> Any:
     """The array, free to go to any device."""
-    return _join((array[None],), 1)[0] if getattr(array, "committed", False) else array
+    return _join((array,)) if getattr(array, "committed", False) else array
 
 
 def _default_device() -> Mesh:

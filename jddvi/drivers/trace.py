@@ -1,16 +1,19 @@
 """`trace`: every iterate of a method, as it was published."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
-from jddvi._base import checks
+from jddvi._base import checks, varying
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import opaque_zeros
+from jddvi._base.pytree import stop_gradient
+from jddvi._base.tracing import Frozen, freeze
 from jddvi._base.types import Numbers
 from jddvi.criteria.base import Criterion, Split
 from jddvi.drivers.arguments import Problem
@@ -18,7 +21,7 @@ from jddvi.drivers.implicit import fixed_point
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible, zero_at
 from jddvi.methods.base import Method
-from jddvi.methods.stepping import as_pytree, products_used, traits_of, unwrapped
+from jddvi.methods.stepping import products_used, traits_of
 
 
 class Trace(NamedTuple):
@@ -33,6 +36,7 @@ class Trace(NamedTuple):
     num_matvecs: Array
 
 
+@transferring
 def trace(
     mdp: MDP,
     policy: Numbers | None = None,
@@ -54,20 +58,26 @@ def trace(
         method: by default the one that `evaluate` or `solve` uses.
         num_steps: how many steps to take.
         initial_values: (S,), by default zeros.
-        record: maps the values to the pytree to keep of each step, such as an error. A new function
-            compiles anew; a `jax.tree_util.Partial` with new arguments does not.
+        record: maps the values to the pytree to keep of each step, such as an error. It is traced at
+            each call, and compiles again only if its operations have changed.
         temperature: τ > 0, for soft control.
     """
     problem = Problem.checked(mdp, policy, temperature, method, initial_values)
     num_steps = checks.check_count(num_steps, "num_steps", minimum=0)
-    if record is not None and not isinstance(record, jax.tree_util.Partial):
-        record = jax.tree_util.Partial(record)
-    return _trace(problem, record, num_steps)
+    record = freeze_record(record, mdp.num_states, mdp.dtype)
+    return _trace(problem, record, num_steps=num_steps)
 
 
-@functools.partial(jax.jit, static_argnames="num_steps")
-def _trace(problem: Problem, record: Callable[[Array], Any] | None, num_steps: int) -> Trace:
-    criterion, method = problem.criterion(), unwrapped(problem.method)
+def freeze_record(record: Any, num_states: int, dtype: np.dtype) -> Frozen | None:
+    """An optional function of the values, as it is now."""
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function of the values, not {type(record).__name__}")
+    return None if record is None else freeze(record, jax.ShapeDtypeStruct((num_states,), dtype))
+
+
+@compiled
+def _trace(problem: Problem, record: Callable[[Array], Any] | None, *, num_steps: int) -> Trace:
+    criterion, method = problem.criterion(), problem.method
     operator, doomed = criterion.operator, criterion.ends.doomed
 
     def row(values: Array, state: Any, count: Array) -> Trace:
@@ -84,7 +94,7 @@ def _trace(problem: Problem, record: Callable[[Array], Any] | None, num_steps: i
         return state, row(values, state, count)
 
     state = method.init(operator, _start_values(problem, criterion))
-    _, rows = lax.scan(step, state, jnp.arange(1, num_steps + 1, dtype=jnp.int32))
+    _, rows = varying.scan(step, state, jnp.arange(1, num_steps + 1, dtype=jnp.int32))
     first = row(state.values, state, jnp.int32(0))
     return jax.tree.map(lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]), first, rows)
 
@@ -98,7 +108,7 @@ def _start_values(problem: Problem, criterion: Criterion) -> Array:
 
 def _improve(method: Method, criterion: Criterion, state: Any) -> tuple[Any, Array]:
     """A step of policy iteration. Its inner loop cannot be unrolled, so it counts as an exact evaluation."""
-    frozen_method, frozen_operator, state = lax.stop_gradient((as_pytree(method), criterion.operator, state))
+    frozen_method, frozen_operator, state = stop_gradient((method, criterion.operator, state))
     improved = frozen_method.step(frozen_operator, state)
     point = fixed_point(criterion, Split.of(improved.values), state.backup.trial_policy, jnp.array(True))
     return improved, point.values

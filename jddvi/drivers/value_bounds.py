@@ -1,9 +1,9 @@
 """`value_bounds`: a proven interval for the value of each state."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import unit_roundoff
 from jddvi._base.types import Numbers
 from jddvi.drivers.answer import Answer
@@ -15,6 +15,7 @@ from jddvi.mdp.episodes import visible
 from jddvi.mdp.validation import check_state_values
 
 
+@transferring
 def value_bounds(mdp: MDP, values: Numbers, policy: Numbers | None = None) -> tuple[Array, Array]:
     """Proven bounds `(low, high)`, each (S,), on the true value of each state, rounding included.
 
@@ -32,7 +33,7 @@ def value_bounds(mdp: MDP, values: Numbers, policy: Numbers | None = None) -> tu
     return _value_bounds(problem, check_limits(None, None, mdp))
 
 
-@jax.jit
+@compiled
 def _value_bounds(problem: Problem, limits: Limits) -> tuple[Array, Array]:
     problem = lax.stop_gradient(problem)
     criterion = problem.criterion()

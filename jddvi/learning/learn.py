@@ -1,21 +1,23 @@
 """`learn`: run a learner over transitions."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.tree_util import Partial
+from jax import Array
 from jax.typing import ArrayLike
 
-from jddvi._base import checks
+from jddvi._base import checks, varying
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.types import Numbers
+from jddvi.drivers.trace import freeze_record
 from jddvi.learning.base import Learner, as_discount
+from jddvi.learning.rates import with_frozen_schedule
+from jddvi.learning.resuming import resumed
 from jddvi.learning.transitions import Transitions, check_transitions, guarded
-from jddvi.methods.stepping import as_pytree, unwrapped
+from jddvi.methods.stepping import check_steps
 
 
 class Estimate(NamedTuple):
@@ -33,6 +35,7 @@ class Estimate(NamedTuple):
     state: Any
 
 
+@transferring
 def learn(
     learner: Learner,
     transitions: Transitions,
@@ -61,7 +64,9 @@ def learn(
         state: the `state` of an earlier result, to go on from there with its values, model and schedule.
             The learner's numbers and the discount may change, but not its kind or its rank.
     """
-    _check_learner(learner)
+    check_steps(learner, "learner", "TD")
+    if hasattr(learner, "_check_settings"):
+        learner._check_settings()  # now, since its numbers are traced from here on
     num_states = checks.check_count(num_states, "num_states")
     transitions = check_transitions(transitions, num_states)
     dtype = transitions.rewards.dtype
@@ -69,18 +74,18 @@ def learn(
     if record_every is None:
         record_every = max(1, len(transitions.states))
     record_every = checks.check_count(record_every, "record_every")
-    if record is not None and not isinstance(record, Partial):
-        record = Partial(record)
+    record = freeze_record(record, num_states, dtype)
 
-    values = np.zeros(num_states, dtype)
+    values: Any = np.zeros(num_states, dtype)
     if initial_values is not None:
         if state is not None:
             raise ValueError("give initial_values or state, not both: a state has its own values")
         values = checks.check_values(initial_values, "initial_values", num_states, dtype)
-    return _learn(as_pytree(learner), transitions, values, discount, state, record, record_every)
+    learner = with_frozen_schedule(learner)
+    return _learn(learner, transitions, values, discount, state, record, record_every=record_every)
 
 
-@functools.partial(jax.jit, static_argnames="record_every")
+@compiled
 def _learn(
     learner: Learner,
     transitions: Transitions,
@@ -88,53 +93,28 @@ def _learn(
     discount: Array,
     state: Any,
     record: Callable[[Array], Any] | None,
+    *,
     record_every: int,
 ) -> Estimate:
     def advance(state: Any, transitions: Transitions) -> Any:
-        return lax.scan(lambda state, one: (learner.step(state, one), None), state, transitions)[0]
+        return varying.scan(lambda state, one: (learner.step(state, one), None), state, transitions)[0]
 
     def advance_and_record(state: Any, transitions: Transitions) -> tuple[Any, Any]:
         state = advance(state, transitions)
         return state, _read(state) if record is None else record(_read(state))
 
-    state = _starting_state(learner, values, as_discount(discount, values.dtype, True), state)
+    discount = as_discount(discount, values.dtype, True)
+    state = learner.init(values, discount) if state is None else resumed(learner, values, discount, state)
     transitions = guarded(transitions, len(values), values.dtype)
     num_rows, num_left = divmod(len(transitions.states), record_every)
     rows = jax.tree.map(lambda x: x[: num_rows * record_every].reshape(num_rows, record_every), transitions)
-    state, history = lax.scan(advance_and_record, state, rows)
+    state, history = varying.scan(advance_and_record, state, rows)
     if num_left:
         state = advance(state, jax.tree.map(lambda x: x[-num_left:], transitions))
     return Estimate(_read(state), history, state)
-
-
-def _starting_state(learner: Learner, values: Array, discount: Array, earlier: Any) -> Any:
-    fresh = learner.init(values, discount)
-    if earlier is None:
-        return fresh
-    structure: Any = jax.tree.structure(fresh)
-    if structure != jax.tree.structure(earlier):
-        raise ValueError("state must be the `state` of an earlier result of a learner like this one")
-    for leaf, expected in zip(jax.tree.leaves(earlier), jax.tree.leaves(fresh), strict=True):
-        if (jnp.shape(leaf), jnp.result_type(leaf)) != (jnp.shape(expected), jnp.result_type(expected)):
-            raise ValueError(
-                f"state holds {jnp.result_type(leaf)} of shape {jnp.shape(leaf)} where this run needs "
-                f"{jnp.result_type(expected)} of shape {jnp.shape(expected)}: "
-                "keep num_states, the rank and the dtype of the rewards"
-            )
-    resume = getattr(unwrapped(learner), "_resume_state", None)
-    return earlier if resume is None else resume(earlier, discount)
 
 
 def _read(state: Any) -> Array:
     """The values, all NaN if one is: the others may have missed an update."""
     values = state.values
     return values * jnp.where(jnp.isnan(values).any(), jnp.nan, 1).astype(values.dtype)
-
-
-def _check_learner(learner: Any) -> None:
-    if isinstance(learner, type):
-        raise TypeError(f"learner must be an instance: write {learner.__name__}(), with the parentheses")
-    if not (callable(getattr(learner, "init", None)) and callable(getattr(learner, "step", None))):
-        raise TypeError(f"learner must have init and step, as jddvi.TD() has, but is {learner!r}")
-    if hasattr(learner, "_check_settings"):
-        learner._check_settings()  # now, since its numbers are traced from here on

@@ -1,12 +1,11 @@
 """`sample`: independent transitions of a policy, from states drawn uniformly."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base import checks
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.types import Numbers
 from jddvi.bellman.builders import control_operator, policy_operator
 from jddvi.learning.transitions import Transitions
@@ -18,6 +17,7 @@ from jddvi.mdp.validation import check_model
 BATCH_ENTRIES = 2**20
 
 
+@transferring
 def sample(key: Array, mdp: MDP, policy: Numbers, num_samples: int) -> Transitions:
     """Draw independent transitions: a state uniformly, an action from the policy, and a next state.
 
@@ -38,13 +38,13 @@ def sample(key: Array, mdp: MDP, policy: Numbers, num_samples: int) -> Transitio
         raise ValueError("sample needs a policy, such as solve(mdp).policy")
     policy = check_policy(mdp, policy)
     num_samples = checks.check_count(num_samples, "num_samples", minimum=0)
-    transitions, valid = _sample(key, mdp, policy, num_samples)
+    transitions, valid = _sample(key, mdp, policy, num_samples=num_samples)
     checks.refuse(~valid, lambda: "the policy takes an action that is not allowed, or the model is not valid")
     return transitions
 
 
-@functools.partial(jax.jit, static_argnames="num_samples")
-def _sample(key: Array, mdp: MDP, policy: Array, num_samples: int) -> tuple[Transitions, Array]:
+@compiled
+def _sample(key: Array, mdp: MDP, policy: Array, *, num_samples: int) -> tuple[Transitions, Array]:
     control = control_operator(mdp)
     policy, policy_is_valid = storage_policy(mdp, policy)
     valid = policy_operator(control, policy, policy_is_valid).is_valid

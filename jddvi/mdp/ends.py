@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.pytree import PyTree
 from jddvi.mdp.episodes import zero_at
 from jddvi.mdp.model import MDP, all_rewards
@@ -84,4 +85,4 @@ def _doomed_states(transitions: Storage, rewards: Array, policy: Array | None, d
             trapped = (risky & (policy > 0)).any(axis=0)
         return doomed | trapped, (trapped & ~doomed).any()
 
-    return lax.while_loop(lambda carry: carry[1], grow, (dead_ends, dead_ends.any()))[0]
+    return varying.while_loop(lambda carry: carry[1], grow, (dead_ends, dead_ends.any()))[0]

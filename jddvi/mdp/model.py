@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import checks
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import Matrices, Numbers
@@ -53,6 +54,7 @@ class MDP(PyTree):
     stored_terminal_values: Array | None = None
 
     @classmethod
+    @transferring
     def from_dense(
         cls,
         transitions: Numbers,
@@ -79,6 +81,7 @@ class MDP(PyTree):
         return _assemble(table, discount, terminal_values)
 
     @classmethod
+    @transferring
     def from_successors(
         cls,
         next_states: Numbers,
@@ -108,6 +111,7 @@ class MDP(PyTree):
         )
 
     @classmethod
+    @transferring
     def from_sparse(
         cls,
         matrix: Matrices,
@@ -134,6 +138,7 @@ class MDP(PyTree):
         return _assemble(sparse_table(matrix, rewards, *options), discount, terminal_values)
 
     @classmethod
+    @transferring
     def from_function(
         cls,
         fn: Callable[..., Any],
@@ -150,8 +155,9 @@ class MDP(PyTree):
         Args:
             fn: a JAX function `fn(state, action) -> (next_states, probs, reward)` of two int32 scalars.
                 The first two results are (B,). The reward is a scalar or (B,), and −inf bars the action.
-                It is traced now. The arguments of a `jax.tree_util.Partial`, and the arrays that it
-                closes over, become leaves of the model.
+                It may be any callable, such as an Equinox or Flax module, and is traced now. The
+                arguments of a `jax.tree_util.Partial`, and the arrays and floats that it reads, become
+                leaves of the model.
             num_states: S.
             num_actions: A.
             discount: in [0, 1).
@@ -177,7 +183,9 @@ class MDP(PyTree):
     @property
     def rewards(self) -> Array:
         """Expected rewards (S, A): −inf where an action is not allowed, and 0 in terminal states."""
-        rewards = _computed_rewards(self.transitions) if self.stored_rewards is None else self.stored_rewards
+        rewards = self.stored_rewards
+        if rewards is None:
+            rewards = _for_each_model(self, _computed_rewards, self.transitions)
         return visible(self, rewards, axis=-2)
 
     @property
@@ -196,29 +204,31 @@ class MDP(PyTree):
         values = self.stored_terminal_values
         return None if values is None else visible(self, values, axis=-1)
 
+    @transferring
     def to_dense(self) -> Array:
         """The probabilities as (S, A, S). A row sums to less than 1 where a transition ends the episode."""
-        to_dense: Callable[[Storage], Array] = type(self.transitions).to_dense
-        for _ in range(self.discount.ndim):
-            to_dense = jax.vmap(to_dense)
-        return visible(self, visible(self, to_dense(self.transitions), axis=-3), axis=-1)
+        dense = _for_each_model(self, type(self.transitions).to_dense, self.transitions)
+        return visible(self, visible(self, dense, axis=-3), axis=-1)
 
+    @transferring
     def tabulate(self) -> "MDP":
         """The same model, stored: faster to solve than a function, for S·A·B entries of memory."""
         if self.transitions.is_tabulated:
             return self
-        transitions, rewards = _tabulate(self.transitions, self.stored_rewards)
+        transitions, rewards = _for_each_model(self, _tabulate, self.transitions, self.stored_rewards)
         return dataclasses.replace(self, transitions=transitions, stored_rewards=rewards)
 
+    @transferring
     def replace(self, **fields: Any) -> "MDP":
         """A copy with new `rewards`, `discount`, `terminal_values`, `state_labels` or `action_labels`.
 
         They are checked as when built. Rewards are (S,) or (S, A). The mask and the terminal states stay
-        in force.
+        in force, but an action whose reward was −inf is allowed again by a finite one, if its row is valid.
+        In a stack of models, what has the shape for one model applies to all.
         """
         converters: dict[str, Callable[[Any], Any]] = {
             "rewards": self._new_rewards,
-            "discount": lambda discount: _to_device(checks.check_discount(discount, self.dtype)),
+            "discount": self._new_discount,
             "terminal_values": lambda values: _to_device(check_terminal_values(self, values)),
             "state_labels": lambda labels: _labels(labels, "state_labels", self.num_states),
             "action_labels": lambda labels: _labels(labels, "action_labels", self.num_actions),
@@ -240,10 +250,15 @@ class MDP(PyTree):
         sizes = f"{self.num_states} states, {self.num_actions} actions"
         return f"MDP({sizes}, discount {self.discount}, {self.dtype})"
 
+    def _new_discount(self, discount: Any) -> Array:
+        discount = checks.check_discount(discount, self.dtype)
+        return _to_device(discount if discount.ndim else _for_all_models(self, discount))
+
     def _new_rewards(self, rewards: Any) -> Array:
         rewards = checks.as_array(rewards, "rewards")
         if rewards.shape != (*self.discount.shape, self.num_states, self.num_actions):
             rewards = tables.state_action_rewards(rewards, self.num_states, self.num_actions)
+            rewards = _for_all_models(self, rewards)
         rewards = pad_states(self, checks.cast_rewards(rewards, self.dtype), axis=-2)
         flags = [
             np.asarray(x) if x is not None and is_concrete(x) else x
@@ -264,6 +279,24 @@ def all_rewards(mdp: MDP) -> Array:
     """The rewards as (A, S), wherever the model keeps them."""
     rewards = row_rewards(mdp)
     return _computed_rewards(mdp.transitions).T if rewards is None else jnp.asarray(rewards)
+
+
+def batch_shape(mdp: MDP) -> tuple[int, ...]:
+    """The leading axes of a stack of models, and () for one model."""
+    shape = mdp.transitions.batch_shape if mdp.stored_rewards is None else mdp.stored_rewards.shape[:-2]
+    return np.shape(mdp.discount) if shape is None else shape
+
+
+def _for_each_model(mdp: MDP, fn: Callable[..., Any], *parts: Any) -> Any:
+    shape = batch_shape(mdp)
+    for size in reversed(shape):
+        fn = jax.vmap(fn, axis_size=size)
+    return fn(*parts)
+
+
+def _for_all_models(mdp: MDP, array: Any) -> Any:
+    shape = batch_shape(mdp)
+    return checks.namespace(array).broadcast_to(array, shape + array.shape) if shape else array
 
 
 def _assemble(table: tables.Table, discount: Any, terminal_values: Any) -> MDP:
@@ -298,12 +331,12 @@ def _labels(labels: Sequence[Any] | None, name: str, count: int) -> tuple[str, .
     return texts
 
 
-@jax.jit
+@compiled
 def _computed_rewards(transitions: Storage) -> Array:
     unused = jnp.zeros(transitions.num_states, transitions.dtype)
     return transitions.map_rows(lambda _, rewards, __: rewards, unused, None).T
 
 
-@jax.jit
+@compiled
 def _tabulate(transitions: Storage, rewards: Array | None) -> tuple[Storage, Array]:
     return transitions.tabulate(), _computed_rewards(transitions) if rewards is None else rewards

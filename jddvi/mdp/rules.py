@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
 from jddvi._base import checks
+from jddvi._base.entry import compiled
 from jddvi._base.numerics import is_concrete
 from jddvi._base.tracing import freeze
 from jddvi.transitions import Function
@@ -35,11 +34,11 @@ def function_storage(
             f"states are numbered in int32, so num_states is at most {MAX_STATES}, not {num_states}"
         )
     try:
-        rule = freeze(fn, np.int32(0), np.int32(0), then=_flat_row)
+        rule = freeze(fn, np.int32(0), np.int32(0), then=_flat_row, lasting=True)
     except (TypeError, IndexError) as error:
         error.add_note(TRACING_NOTE)
         raise
-    _, probs, reward = jax.eval_shape(rule, np.int32(0), np.int32(0))
+    _, probs, reward = rule.program.result_types
     dtype = checks.float_type(*(part for part in (probs, reward) if not part.weak_type))
     return Function(
         rule, num_states, num_actions, num_states, probs.size, dtype, cache_bytes, bool(normalize)
@@ -60,7 +59,7 @@ def check_every_row(storage: Function) -> None:
     )
 
 
-def _flat_row(fn: Partial, state: Array, action: Array) -> tuple[Array, Array, Array]:
+def _flat_row(fn: Callable[..., Any], state: Array, action: Array) -> tuple[Array, Array, Array]:
     """What `fn` returns, as two arrays (B,) and a reward of shape () or (B,)."""
     result = fn(state, action)
     if not isinstance(result, tuple | list) or len(result) != 3:
@@ -78,7 +77,7 @@ def _flat_row(fn: Partial, state: Array, action: Array) -> tuple[Array, Array, A
     return next_states.ravel(), probs.ravel(), reward.ravel() if reward.ndim else reward
 
 
-@jax.jit
+@compiled
 def _first_faulty_state(storage: Function) -> Array:
     """The lowest state that breaks a rule, or −1."""
 

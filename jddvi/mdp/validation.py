@@ -5,15 +5,21 @@ from typing import Any
 import numpy as np
 
 from jddvi._base import checks
-from jddvi.mdp.model import MDP
+from jddvi.mdp.model import MDP, batch_shape
 
 
 def check_model(mdp: Any) -> None:
     """Refuse anything but one model."""
     if not isinstance(mdp, MDP):
         raise TypeError(f"mdp must be a jddvi.MDP, not {type(mdp).__name__}: see MDP.from_dense")
-    if np.ndim(mdp.discount) or (mdp.stored_rewards is not None and mdp.stored_rewards.ndim > 2):
+    if np.ndim(mdp.discount) or batch_shape(mdp):
         raise ValueError("mdp is a batch of models: map over it with jax.vmap or jddvi.sweep")
+    for part in (mdp, mdp.stored_rewards, mdp.discount):
+        if getattr(part, "dtype", np.float32) not in (np.float32, np.float64):
+            raise ValueError(
+                f"mdp holds numbers of dtype {part.dtype}, but only float32 and float64 can be solved in: "  # type: ignore[union-attr]
+                "leave the model out when you cast a pytree"
+            )
 
 
 def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.checks import check_count
 from jddvi._base.numerics import divide, midrange, span
 from jddvi._base.pytree import PyTree, static
@@ -58,7 +59,7 @@ class AdaptiveDDVI(PyTree):
         )
         scale = lax.stop_gradient(span(residual))  # at unit size, no square overflows or underflows
         start = divide(residual - midrange(residual), scale)
-        swept = lax.fori_loop(
+        swept = varying.fori_loop(
             0, self.sweeps, lambda _, swept: swept.advance(system, start), Sweeps.start(start)
         )
         step, rest, basis = project(system, start, swept, state.basis)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.checks import check_count
 from jddvi._base.numerics import divide, matmul, span, unit_roundoff
 from jddvi._base.pytree import PyTree, static
@@ -78,4 +79,4 @@ def _mixing_weights(residuals: Array, size: Array) -> Array:
         shares = divide(overlaps, jnp.where(is_signal, overlaps[j], 0))
         return [x - shares[:, None] * x[j][None] for x in carry]
 
-    return lax.fori_loop(1, count, project_out, start, unroll=count <= 8)[1][0]
+    return varying.fori_loop(1, count, project_out, start, unroll=count <= 8)[1][0]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.checks import POSITIVE, check_count, check_floats, setting
 from jddvi._base.numerics import divide, matmul, norm, select, unit_roundoff
 from jddvi._base.pytree import PyTree, static
@@ -93,8 +94,9 @@ class AutoDDVI(PyTree):
 
         is_due = (state.age >= max(self.min_steps, 3)) & (state.rank < len(state.deflation.block))
         frozen = lax.stop_gradient((state, setting(self, "tol", operator.dtype)))
-        count = lax.cond(is_due, _num_settled, lambda *_: jnp.int32(0), *frozen)
-        return lax.cond(count > 0, lambda: self._raise_rank(operator, state, count), lambda: state)
+        count = varying.cond(is_due, _num_settled, lambda *_: jnp.int32(0), *frozen)
+        branches = type(self)._raise_rank, lambda _, __, state, ___: state
+        return varying.cond(count > 0, *branches, self, operator, state, count)
 
     def _extend(self, deflation: LowRank, new: Extension) -> LowRank:
         raise NotImplementedError

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.numerics import span
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.methods.adaptive_ddvi import AdaptiveDDVI, corrected
 from jddvi.methods.base import Method, State, Traits
-from jddvi.methods.stepping import as_pytree, latest_backup, products_used, traits_of
+from jddvi.methods.stepping import check_steps, latest_backup, products_used, traits_of
 
 FORCING = 0.3  # an evaluation shrinks the span of the residual at least by this factor,
 BUDGET = 300  # unless it has used this many products
@@ -88,7 +89,7 @@ class PolicyIteration(PyTree):
         target, budget = state.forcing.aim(residual_span)
         task = operator.linearize(state.backup), jnp.maximum(target, operator.target / 2), budget
         own_loop = traits_of(self.evaluator).correction
-        correction, used = own_loop(*task, rough) if own_loop else _run(as_pytree(self.evaluator), *task)
+        correction, used = own_loop(*task, rough) if own_loop else _run(self.evaluator, *task)
 
         backup, values = corrected(operator, state.backup, correction)
         forcing = state.forcing.after(residual_span, span(backup.residual), operator.discount)
@@ -98,6 +99,7 @@ class PolicyIteration(PyTree):
 def _run(method: Method, operator: PolicyOperator, target: Array, max_steps: Array) -> tuple[Array, Array]:
     """Step a method from zero. Its best iterate counts, so at worst this is a step of value iteration."""
     assert operator.rewards is not None
+    check_steps(method, "evaluator", "VI")
 
     def unfinished(carry: tuple[Any, ...]) -> Array:
         steps, _, _, best_span, _ = carry
@@ -113,5 +115,5 @@ def _run(method: Method, operator: PolicyOperator, target: Array, max_steps: Arr
 
     state = method.init(operator, jnp.zeros_like(operator.rewards))
     start = jnp.int32(0), state, operator.rewards, span(operator.rewards), jnp.int32(0)
-    steps, state, best, _, checks = lax.while_loop(unfinished, advance, start)
+    steps, state, best, _, checks = varying.while_loop(unfinished, advance, start)
     return best, products_used(operator, state, steps) + checks

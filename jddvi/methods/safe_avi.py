@@ -2,8 +2,9 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jddvi._base import varying
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator
 from jddvi.methods.base import State
@@ -46,8 +47,8 @@ class SafeAVI(PyTree):
 
         envelope = state.envelope * (1 + gamma) / 2
         is_safe = (jnp.abs(candidate.residual) <= envelope).all()
-        backup = lax.cond(
-            is_safe, lambda: candidate, lambda: operator.backup(current.values + current.residual)
-        )
+        fallback = current.values + current.residual
+        branches = lambda candidate, *_: candidate, lambda _, operator, values: operator.backup(values)
+        backup = varying.cond(is_safe, *branches, candidate, operator, fallback)
         num_matvecs = state.num_matvecs + operator.cost * (num_backups + (~is_safe).astype(jnp.int32))
         return SafeAVIState(backup.values, backup, num_matvecs, current, envelope, jnp.array(False))

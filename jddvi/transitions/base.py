@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jddvi._base import varying
 from jddvi._base.devices import deal
 from jddvi._base.numerics import take
 from jddvi._base.pytree import PyTree
@@ -69,7 +70,7 @@ class Storage(Product):
 
     def spread(self, weights: Array) -> Array:
         """Σ_s,a weights[a, s] P(s' | s, a), as (S,): the transpose of `expect`."""
-        return jax.vjp(self.expect, jnp.zeros_like(weights[0]))[1](weights)[0]
+        return varying.transposed(self.expect, weights, like=jnp.zeros_like(weights[0]))
 
     def transposed(self) -> Product:
         """The transpose of a chain, laid out for many products."""
@@ -98,6 +99,11 @@ class Storage(Product):
     def is_tabulated(self) -> bool:
         """Whether the rows are stored."""
         return True
+
+    @property
+    def batch_shape(self) -> tuple[int, ...] | None:
+        """The axes that stacking models has added, if the form can tell. Stored rewards tell otherwise."""
+        return None
 
     def tabulate(self) -> "Storage":
         """The same rows, stored."""

@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jddvi._base import varying
 from jddvi._base.checks import row_tolerance
 from jddvi._base.devices import run_length, run_starts
 from jddvi._base.numerics import matmul, take
 from jddvi._base.pytree import static
+from jddvi._base.tracing import Frozen
 from jddvi.transitions.base import Storage
 from jddvi.transitions.successors import Successors
 
@@ -39,7 +41,7 @@ class Function(Storage):
     With a `policy` it is that policy's chain. Rows beyond `total_states` repeat the last state's.
     """
 
-    fn: jax.tree_util.Partial
+    fn: Frozen
     total_states: int = static()
     total_actions: int = static()
     num_rows: int = static()
@@ -61,6 +63,10 @@ class Function(Storage):
     @property
     def dtype(self) -> np.dtype:
         return self.float_type
+
+    @property
+    def batch_shape(self) -> tuple[int, ...] | None:
+        return self.fn.batch_shape
 
     @property
     def is_tabulated(self) -> bool:
@@ -130,10 +136,10 @@ class Function(Storage):
         return self.replace(fn=None, num_rows=size, first_state=starts)
 
     @property
-    def common(self) -> jax.tree_util.Partial:
+    def common(self) -> Frozen:
         return self.fn
 
-    def with_common(self, common: jax.tree_util.Partial | None) -> "Function":
+    def with_common(self, common: Frozen | None) -> "Function":
         return self.replace(fn=common)
 
     def _checked_row(self, row: Array, action: Array) -> Row:
@@ -194,7 +200,9 @@ class Function(Storage):
 
         # The last block overlaps the one before, so that all have one size.
         starts = np.minimum(np.arange(num_blocks) * size, self.num_rows - size).astype(np.int32)
-        return lax.scan(write, jax.tree.map(whole, jax.eval_shape(block, starts[0])), jnp.asarray(starts))[0]
+        return varying.scan(
+            write, jax.tree.map(whole, jax.eval_shape(block, starts[0])), jnp.asarray(starts)
+        )[0]
 
     def _states(self, rows: Array) -> Array:
         if self.first_state is None:

@@ -122,7 +122,6 @@ class Sharded(Storage):
             return jax.tree.map(lambda x: x[None], result)
 
         split = PartitionSpec(self.mesh.axis_names)
-        # The forms' loops start from constants, which a check of what varies between devices would refuse.
         mapped = jax.shard_map(
             local, mesh=self.mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
         )

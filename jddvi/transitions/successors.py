@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jddvi._base import varying
 from jddvi._base.numerics import is_concrete, take
 from jddvi.transitions.base import Storage, choose_actions
 
@@ -104,4 +105,4 @@ def _sum_rows(term: Callable[..., Array], *tables: Array) -> Array:
             return lax.map(lambda rows: block_sum(*rows), blocks)
         return block_sum(*blocks)
     start = jnp.zeros_like(tables[0][0, ..., 0])
-    return lax.scan(lambda total, blocks: (total + block_sum(*blocks), None), start, tables)[0]
+    return varying.scan(lambda total, blocks: (total + block_sum(*blocks), None), start, tables)[0]

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jddvi
 from experiments import workloads
 from jddvi import MDP, ConvergenceWarning, Status
-from jddvi.methods.stepping import as_pytree
 from tests import catalog, reference
 
 NEXT_STATES, PROBS, REWARDS = catalog.random_rows()
@@ -202,11 +201,13 @@ def test_a_users_plain_class_works_and_a_change_to_it_is_seen():
 def test_methods_with_the_same_fields_are_told_apart():
     @jax.tree_util.register_dataclass
     @dataclasses.dataclass
-    class Other(Relaxed):
-        pass
+    class Halved(Relaxed):
+        def step(self, operator, state):
+            return Relaxed(self.rate / 2).step(operator, state)
 
     assert jax.tree.structure(jddvi.VI()) != jax.tree.structure(jddvi.SafeAVI())
-    assert jax.tree.structure(as_pytree(Other(1.0))) != jax.tree.structure(as_pytree(TracedRelaxed(1.0)))
+    for method, rate in [(TracedRelaxed(1.0), 1.0), (Halved(1.0), 0.5)]:
+        assert_allclose(jddvi.trace(model(), method=method, num_steps=1).history[1], rate * REWARDS.max(1))
 
 
 def test_vmap_over_every_number():

@@ -8,12 +8,14 @@ import os
 import time
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jax.tree_util import Partial
 
-from jddvi._base import checks
+from jddvi._base import checks, varying
 from jddvi._base.devices import on_first_process, spans_processes
+from jddvi._base.entry import compiled, repeatable
+from jddvi._base.pytree import stop_gradient
 from jddvi._base.tracing import is_traced
 from jddvi.criteria.base import Criterion
 from jddvi.drivers.answer import Answer
@@ -42,11 +44,12 @@ def solve_in_segments(
     listener = as_listener(progress)
     if path is not None and not isinstance(path, str | os.PathLike):
         raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-    criterion, values = _prepare(problem)
+    without_method = problem.replace(method=None)
+    criterion, values = _prepare(without_method)
     if criterion.operator.is_control:
         criterion = _with_transitions(criterion, problem.mdp.transitions)
 
-    loop, values = lax.stop_gradient((problem.loop(criterion, limits), values))
+    loop, values = stop_gradient((problem.loop(criterion, limits), values))
     refiner = Refiner(loop.rule, bool(problem.rough))
     if is_traced(criterion, problem, limits):
         if path is not None:
@@ -54,7 +57,7 @@ def solve_in_segments(
                 "checkpoint cannot be used under jit, vmap or grad. Solve with it outside them, and pass "
                 "the result in as initial_values"
             )
-        answer = refiner.refine(Answer.of(loop, _run_traced(loop, values, listener)), values)
+        answer = _run_traced(loop, refiner, values, Partial(listener))
     else:
         seconds = float(checks.check_scalar(interval, "checkpoint_seconds", np.dtype(np.float64)))
         if not seconds >= 0:
@@ -64,7 +67,7 @@ def solve_in_segments(
         if answer.needs_refinement:
             answer = _refine_on_host(refiner, answer, values, listener)
 
-    solution = _finish(problem, criterion, limits, answer)
+    solution = _finish(without_method, criterion, limits, answer)
     notify(listener, solution.num_steps, solution.num_matvecs, solution.error_bound, finished=True)
     return solution
 
@@ -72,8 +75,9 @@ def solve_in_segments(
 def _run_on_host(
     loop: Loop, values: Array | None, listener: Listener, checkpoint: Checkpoint | None, interval: float
 ) -> Run:
-    saved = None if checkpoint is None else checkpoint.load()
+    saved: Any = None if checkpoint is None else checkpoint.load()
     run = _start(loop, values if saved is None else saved)
+    inspect, advance = repeatable(_inspect, loop, run), repeatable(_advance, loop, run, np.int32(0))
     saved_at, pace = -np.inf, 0.0  # saving at once shows a bad path before any work is lost
 
     def plan() -> np.ndarray:
@@ -83,7 +87,7 @@ def _run_on_host(
         return np.array([is_due, min(_next_pause(steps), steps + max(affordable, 1))], np.int32)
 
     while True:
-        is_over, num_matvecs = _inspect(loop, run)
+        is_over, num_matvecs = inspect(run)
         # Clocks differ, and processes that did not pause at the same step would wait for each other forever.
         is_due, pause_at = on_first_process(plan, np.zeros(2, np.int32), shared=spans_processes(loop))
         if (
@@ -104,7 +108,7 @@ def _run_on_host(
         )
 
         steps, began = int(run.standing.num_steps), time.perf_counter()
-        run = _advance(loop, run, pause_at)
+        run = advance(run, pause_at)
         pace = (int(run.standing.num_steps) - steps) / (time.perf_counter() - began)
 
 
@@ -116,20 +120,22 @@ def _refine_on_host(refiner: Refiner, answer: Answer, guess: Array | None, liste
     return answer
 
 
-def _run_traced(loop: Loop, values: Array | None, listener: Listener) -> Run:
+@compiled
+def _run_traced(loop: Loop, refiner: Refiner, values: Array | None, listener: Listener) -> Answer:
     def segment(run: Run) -> Run:
         steps, bound = run.standing.num_steps, run.standing.certificate.error_bound
         notify(listener, steps, loop.num_matvecs(run), bound, finished=False)
         return loop.advance(run, _next_pause(steps))
 
-    return lax.while_loop(lambda run: ~loop.is_over(run), segment, loop.start(values))
+    run = varying.while_loop(lambda run: ~loop.is_over(run), segment, loop.start(values))
+    return refiner.refine(Answer.of(loop, run), values)
 
 
 def _next_pause(num_steps: Any) -> Any:
     return num_steps + 1 + num_steps // GROWTH
 
 
-@jax.jit
+@compiled
 def _prepare(problem: Problem) -> tuple[Criterion, Array | None]:
     """The criterion and the initial values. The model's own table is left out, since `jit` would copy it."""
     criterion = problem.criterion()
@@ -141,11 +147,11 @@ def _with_transitions(criterion: Criterion, transitions: Storage | None) -> Crit
     return criterion.replace(operator=criterion.operator.replace(transitions=transitions))
 
 
-@jax.jit
+@compiled
 def _inspect(loop: Loop, run: Run) -> tuple[Array, Array]:
     return loop.is_over(run), loop.num_matvecs(run)
 
 
-_start, _advance = jax.jit(Loop.start), jax.jit(Loop.advance)
-_start_refining, _go_on_refining = jax.jit(Refiner.start), jax.jit(Refiner.advance)
-_answer, _finish = jax.jit(Answer.of), jax.jit(finish)
+_start, _advance = compiled(Loop.start), compiled(Loop.advance)
+_start_refining, _go_on_refining = compiled(Refiner.start), compiled(Refiner.advance)
+_answer, _finish = compiled(Answer.of), compiled(finish)

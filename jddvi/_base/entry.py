@@ -1,0 +1,93 @@
+"""How a driver is entered from a user's program, whichever transformations and modes that is in."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+from jax.sharding import AbstractMesh, PartitionSpec
+from jax.tree_util import Partial
+
+from jddvi._base import varying
+from jddvi._base.pytree import is_numeric, take_numbers
+from jddvi._base.tracing import Frozen, freeze
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def transferring(fn: Callable[P, T]) -> Callable[P, T]:
+    """Mark a public function. It checks its input on the host, and a transfer guard is not meant for that."""
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        with jax.transfer_guard("allow"):
+            return fn(*args, **options)
+
+    return call
+
+
+def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """`jax.jit` for a driver. Its keyword-only arguments are static.
+
+    If an argument holds user code, the driver is traced again at each call: see `tracing.py`.
+    """
+
+    @functools.wraps(fn)
+    def body(*args: Any, **options: Any) -> T:
+        return _in_plain_types(functools.partial(fn, **options), args)
+
+    jitted = jax.jit(body, static_argnames=inspect.getfullargspec(fn).kwonlyargs)
+
+    @functools.wraps(fn)
+    def call(*args: P.args, **options: P.kwargs) -> T:
+        if not holds_user_code(args):
+            return jitted(*args, **options)
+        return _run(freeze(Partial(functools.partial(body, **options), *args)))
+
+    return call
+
+
+def repeatable(fn: Callable[..., T], held: Any, *example: Any) -> Callable[..., T]:
+    """A `compiled` function with its first argument bound, so that user code in that is traced only once."""
+    if not holds_user_code(held):
+        return functools.partial(fn, held)
+    return functools.partial(_run, freeze(Partial(fn.__wrapped__, held), *example))  # type: ignore[attr-defined]
+
+
+def holds_user_code(tree: Any) -> bool:
+    def is_foreign(node: Any) -> bool:
+        is_plain = node is None or type(node) in (tuple, list) or is_numeric(node)
+        return not (is_plain or type(node).__module__.startswith("jddvi."))
+
+    return not all(is_numeric(leaf) for leaf in jax.tree.leaves(tree, is_leaf=is_foreign))
+
+
+def explicit_mesh(tree: Any) -> AbstractMesh | None:
+    """The mesh with Explicit axes that is set, or that an array of the tree lies on."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    context = jax.sharding.get_abstract_mesh()
+    meshes = [jax.typeof(array).sharding.mesh for array in arrays] if context.empty else [context]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+@jax.jit
+def _run(frozen: Frozen, *args: Any) -> Any:
+    return frozen(*args)
+
+
+def _in_plain_types(fn: Callable[..., T], args: tuple[Any, ...]) -> T:
+    """`fn(*args)`, where all arrays vary alike and the compiler places them.
+
+    With Explicit axes, each gather and each loop would have to name its sharding, also for a `vmap` outside.
+    """
+    numbers, skeleton = take_numbers(args)
+
+    def run(numbers: list[Any]) -> T:
+        return fn(*skeleton.filled(varying.alike(numbers)))
+
+    if (mesh := explicit_mesh(numbers)) is None:
+        return run(numbers)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(run, axes=mesh.explicit_axes, out_sharding=PartitionSpec())(numbers)
