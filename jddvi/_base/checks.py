@@ -13,7 +13,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
+from jddvi._base import masks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.repeats import warn_of_repeats
 
 
 class Range(NamedTuple):
@@ -28,23 +30,40 @@ POSITIVE = Range("positive and finite", lambda x: (x > 0) & (x < np.inf))
 NONNEGATIVE = Range("finite and 0 or more", lambda x: (x >= 0) & (x < np.inf))
 UNIT_INTERVAL = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 
+FORBID_THE_ACTION = "if the action is not allowed, give it a reward of -inf"
+
 
 def namespace(*arrays: Any) -> Any:
     """NumPy where it can do the work, since it compiles nothing, and `jax.numpy` otherwise."""
     return np if is_concrete(*arrays) else jnp
 
 
-def as_array(value: Any, name: str) -> Any:
-    """`value` as an array of real numbers: a NumPy one unless it is traced."""
+def as_array(value: Any, name: str, masked: masks.Meaning | None = None) -> Any:
+    """`value` as an array of real numbers: a NumPy one unless it is traced.
+
+    The masked entries of an `np.ma` array stand for `masked`. Without that, the user is told of them.
+    """
     if sp.issparse(value):
+        warn_of_repeats(value, name)
         value = value.toarray()
     try:
-        array = namespace(value).asarray(value)
+        data, mask = masks.split(value)
+        array = namespace(data).asarray(data)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
         raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
-    return array
+    return array if mask is None else masks.apply(array, mask, name, masked)
+
+
+def as_rewards(value: Any, name: str = "rewards") -> Any:
+    """`as_array` for the rewards of a model, where a masked one forbids its action."""
+    return as_array(value, name, masks.FORBIDDEN)
+
+
+def as_probabilities(value: Any, name: str) -> Any:
+    """`as_array` for probabilities, where a masked one is 0 and repeated ones add up."""
+    return as_array(value.toarray() if sp.issparse(value) else value, name, masks.IMPOSSIBLE)
 
 
 def float_type(*arrays: Any) -> np.dtype:
@@ -152,7 +171,7 @@ def check_rewards(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     )
     refuse(
         xp.all(rewards == -np.inf, axis=-1),
-        lambda *i: f"state {i[-1]} has no allowed action: allow one, or mark the state as terminal",
+        lambda *i: f"state {i[-1]} has no allowed action, and is not terminal: each is masked or pays -inf",
     )
     return rewards
 
@@ -169,24 +188,18 @@ def apply_flags(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     return rewards
 
 
-def check_row_sums(sums: Any, smallest: Any, num_terms: Any, in_use: Any, normalize: bool) -> Any:
-    """Which (S, A) rows are distributions, given their sums and least entries. Those `in_use` must be."""
-    xp = namespace(sums)
-    sum_valid = sums > 0 if normalize else xp.abs(sums - 1) <= row_tolerance(num_terms)
-    valid = (smallest >= 0) & xp.isfinite(sums) & sum_valid
-    refuse(in_use & ~valid, lambda s, a: describe_row(f"state {s}, action {a}", sums[s, a], smallest[s, a]))
-    return valid
-
-
-def describe_row(place: str, total: float, smallest: float) -> str:
-    """Why a row with this sum and least entry is not a distribution."""
+def describe_row(place: str, total: float, smallest: float, remedy: str = "") -> str:
+    """Why a row with this sum and least entry is not a distribution. The default remedies suit every call."""
     if smallest < 0:
         return f"a probability of {place} is negative: {smallest:g}"
     if not np.isfinite(total):
         return f"a probability of {place} is {'NaN' if np.isnan(total) else 'infinite'}"
-    remedy = (
-        "pass normalize=True to rescale rows" if total else "mask the action, or mark the state as terminal"
-    )
+    if not remedy:
+        remedy = (
+            "look for a missing or repeated entry. If they are rounded, or are counts, pass normalize=True"
+            if total
+            else FORBID_THE_ACTION
+        )
     return f"the probabilities of {place} sum to {total:.9g}, not 1: {remedy}"
 
 

@@ -6,9 +6,12 @@ import numpy as np
 import scipy.sparse
 from jax.typing import ArrayLike
 
+from jddvi._base import checks, masks
 from jddvi._base.types import Matrices, Numbers
 from jddvi.io.entries import expected_rewards
 from jddvi.mdp import MDP
+from jddvi.mdp.row_sums import without_action_mask
+from jddvi.mdp.sparse_rewards import forbidden_rows, rewards_of_entries
 
 
 def from_mdptoolbox(
@@ -26,7 +29,8 @@ def from_mdptoolbox(
         P: An array (A, S, S), or a list, tuple or object array of A matrices (S, S), dense or sparse.
             Sparse matrices stay sparse.
         R: An array (S,), (S, A) or (A, S, S); or a list, tuple or object array with one item for each
-            action, of shape (S,), (S, 1), (1, S) or (S, S), dense or sparse.
+            action, of shape (S,), (S, 1), (1, S) or (S, S), dense or sparse. An action that pays −inf is not
+            allowed, and needs no row in `P`.
         discount: γ, in [0, 1).
         terminal: Boolean (S,), the states in which an episode ends.
         terminal_values: What they are worth, as in `MDP`.
@@ -39,23 +43,25 @@ def from_mdptoolbox(
         "terminal_values": terminal_values,
         "normalize": normalize,
     }
-    if any(map(scipy.sparse.issparse, matrices)):
-        return MDP.from_sparse(list(map(scipy.sparse.csr_array, matrices)), rewards, discount, **options)
-    return MDP.from_dense(np.stack(matrices, axis=1), rewards, discount, **options)
+    with without_action_mask():
+        if any(map(scipy.sparse.issparse, matrices)):
+            return MDP.from_sparse(matrices, rewards, discount, **options)
+        return MDP.from_dense(np.ma.stack(matrices, axis=1), rewards, discount, **options)
 
 
-def _as_array(item: Any) -> Any:
-    return item if scipy.sparse.issparse(item) else np.asarray(item)
-
-
-def _as_dense(item: Any) -> np.ndarray:
-    return item.toarray() if scipy.sparse.issparse(item) else np.asarray(item)
+def _as_matrix(item: Any) -> Any:
+    """A sparse matrix, or an array that still has its mask for the constructor to read."""
+    if scipy.sparse.issparse(item):
+        return item
+    data, mask = masks.split(item)
+    return np.ma.array(np.asarray(data), mask=np.ma.nomask if mask is None else mask)
 
 
 def _is_list(items: Any) -> bool:
-    return isinstance(items, list | tuple | dict) or (
-        isinstance(items, np.ndarray) and items.dtype == object and items.ndim == 1
-    )
+    if isinstance(items, np.ndarray):
+        return items.dtype == object and items.ndim == 1
+    # SciPy's dok format is a dict.
+    return isinstance(items, list | tuple | dict) and not scipy.sparse.issparse(items)
 
 
 def _items(items: Any) -> list[Any]:
@@ -66,7 +72,7 @@ def _transition_matrices(P: Any) -> list[Any]:
     expected = "P must be (A, S, S), or a list of A matrices (S, S)"
     if not _is_list(P) and np.ndim(P) != 3:
         raise ValueError(f"{expected}, but its shape is {np.shape(P)}. For a single action, pass [P].")
-    matrices = [_as_array(matrix) for matrix in _items(P)]
+    matrices = [_as_matrix(matrix) for matrix in _items(P)]
     shapes = sorted({matrix.shape for matrix in matrices})
     if len(shapes) != 1 or len(shapes[0]) != 2:
         raise ValueError(f"{expected}, but its items have the shapes {shapes}.")
@@ -92,14 +98,14 @@ def _rewards(R: Any, matrices: list[Any]) -> np.ndarray:
                 f"With {num_states} states and as many actions, a list of lists may be R[state][action] or "
                 "R[action][state]. Pass np.array(R) for the first, or np.array(R).T for the second."
             )
-        columns = [_action_rewards(_as_array(items[a]), matrices[a], a) for a in range(num_actions)]
+        columns = [_action_rewards(items[a], matrices[a], f"R[{a}]") for a in range(num_actions)]
         return np.stack(columns, axis=1)
 
     if _is_list(R) and any(np.ndim(item) > 1 for item in _items(R)):
         raise ValueError(f"R has {len(R)} matrices, but P has {num_actions} actions.")
-    rewards = _as_array(_items(R) if _is_list(R) else R)
+    rewards = _as_matrix(_items(R) if _is_list(R) else R)
     if rewards.shape in ((num_states,), (num_states, num_actions)):
-        return _as_dense(rewards)
+        return checks.as_rewards(rewards, "R")
     advice = " Pass R.T." if rewards.shape == (num_actions, num_states) else ""
     raise ValueError(
         f"R must be (S,), (S, A) or (A, S, S), with S = {num_states} and A = {num_actions}, "
@@ -107,19 +113,20 @@ def _rewards(R: Any, matrices: list[Any]) -> np.ndarray:
     )
 
 
-def _action_rewards(rewards: Any, matrix: Any, action: int) -> np.ndarray:
+def _action_rewards(rewards: Any, matrix: Any, name: str) -> np.ndarray:
     """Return one action's expected rewards (S,)."""
-    num_states = matrix.shape[0]
-    if rewards.shape in ((num_states,), (num_states, 1), (1, num_states)):
-        return _as_dense(rewards).reshape(num_states)
+    num_states, is_sparse = matrix.shape[0], scipy.sparse.issparse(rewards)
+    rewards = rewards if is_sparse else checks.as_rewards(rewards, name)
+    is_by_state = rewards.shape in ((num_states,), (num_states, 1), (1, num_states))
+    if is_by_state and not (is_sparse and rewards.shape == matrix.shape):
+        return checks.as_rewards(rewards, name).reshape(num_states)
     if rewards.shape != matrix.shape:
         raise ValueError(
-            f"R[{action}] must be (S,) or (S, S), with S = {num_states}, but its shape is {rewards.shape}."
+            f"{name} must be (S,) or (S, S), with S = {num_states}, but its shape is {rewards.shape}."
         )
-    listed = scipy.sparse.coo_array(matrix)
-    if scipy.sparse.issparse(rewards):
-        rewards = scipy.sparse.csr_array(rewards)
-    paid = _as_dense(rewards[listed.row, listed.col]).ravel()
-    return expected_rewards(listed.row, listed.data, paid, num_states).astype(
-        np.result_type(paid, listed.data, 0.0)
-    )
+    probs = scipy.sparse.coo_array(matrix if scipy.sparse.issparse(matrix) else matrix.filled(0))
+    listed = scipy.sparse.coo_array(rewards)
+    paid = rewards_of_entries(probs, listed, name)
+    means = expected_rewards(probs.row, probs.data, paid, num_states)
+    means[forbidden_rows(probs, listed)] = -np.inf
+    return means.astype(np.result_type(paid, probs.data, 0.0))

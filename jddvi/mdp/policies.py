@@ -17,7 +17,8 @@ def check_policy(mdp: MDP, policy: Any) -> Any:
 
     Of a traced policy only the shape can be checked; `storage_policy` tells whether it is valid.
     """
-    policy = checks.as_array(policy, "policy")
+    is_table = getattr(policy, "ndim", None) == 2
+    policy = (checks.as_probabilities if is_table else checks.as_array)(policy, "policy")
     num_states, num_actions = mdp.num_states, mdp.num_actions
     if policy.shape not in ((num_states,), (num_states, num_actions)):
         raise ValueError(

@@ -1,13 +1,17 @@
 """From SciPy matrices to checked rows, in time and memory proportional to the nonzeros."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from jddvi._base import checks
-from jddvi._base.checks import as_array
+from jddvi._base import checks, masks
+from jddvi._base.checks import as_array, as_probabilities, as_rewards
 from jddvi._base.numerics import is_concrete
+from jddvi.mdp import row_sums
+from jddvi.mdp.sparse_rewards import forbidden_rows, rewards_of_entries
 from jddvi.mdp.tables import Table, check_pairs, state_action_rewards, store_rows
 from jddvi.transitions import Ragged, Storage
 from jddvi.transitions.ragged import best_width, pack
@@ -18,7 +22,7 @@ def sparse_table(
 ) -> Table:
     """See `MDP.from_sparse`."""
     by_action = _is_list_of_matrices(matrix)
-    entries = _stack(matrix, "matrix")
+    entries = _stack(matrix, "matrix", as_probabilities)
     num_rows, num_states = entries.shape
     if not num_rows or not num_states or num_rows % num_states:
         raise ValueError(
@@ -41,15 +45,14 @@ def sparse_table(
 
     rewards = _read_rewards(rewards, shape, by_action)
     dtype = checks.float_type(entries, rewards)
-    if rewards.shape == probs.shape != shape:
-        rewards = _expected_rewards(probs, rows, rewards).reshape(shape)
+    if rewards.shape == probs.shape and (rewards.shape != shape or sp.issparse(rewards)):
+        rewards = _expected_rewards(entries, sums, _entries(rewards, "rewards", as_rewards)).reshape(shape)
     rewards = state_action_rewards(
-        as_array(rewards, "rewards"), *shape, ", or the layout of the matrix for each transition"
+        as_rewards(rewards), *shape, ", or the layout of the matrix for each transition"
     )
     rewards, action_mask, terminal, in_use = check_pairs(rewards, action_mask, terminal, dtype)
-    valid = checks.check_row_sums(
-        sums.reshape(shape), smallest.reshape(shape), lengths.reshape(shape), in_use, normalize
-    )
+    measures = sums.reshape(shape), smallest.reshape(shape), lengths.reshape(shape)
+    valid = row_sums.check_row_sums(*measures, in_use, normalize, partial(_suspect, matrix, entries))
 
     ends = np.zeros(num_rows, bool) if terminal is None else np.repeat(terminal, shape[1])
     probs.data[(ends | ~valid.ravel())[rows]] = 0
@@ -78,11 +81,11 @@ def _is_list_of_matrices(value: Any) -> bool:
     return is_list and len(value) > 0 and np.ndim(value[0]) == 2
 
 
-def _stack(matrices: Any, name: str) -> sp.coo_array:
+def _stack(matrices: Any, name: str, read: Callable[[Any, str], Any]) -> sp.coo_array:
     """One matrix, or one for each action, as entries with row s·A + a."""
     if not _is_list_of_matrices(matrices):
-        return _entries(matrices, name)
-    parts = [_entries(matrix, name) for matrix in matrices]
+        return _entries(matrices, name, read)
+    parts = [_entries(matrix, name, read) for matrix in matrices]
     num_states, num_actions = parts[0].shape[0], len(parts)
     for action, part in enumerate(parts):
         if part.shape != (num_states, num_states):
@@ -94,11 +97,11 @@ def _stack(matrices: Any, name: str) -> sp.coo_array:
     return sp.coo_array((data, (rows, columns)), shape=(num_states * num_actions, num_states))
 
 
-def _entries(matrix: Any, name: str) -> sp.coo_array:
+def _entries(matrix: Any, name: str, read: Callable[[Any, str], Any]) -> sp.coo_array:
     if not is_concrete(matrix):
         raise ValueError(f"from_sparse cannot read a traced {name}: use MDP.from_successors")
     if not sp.issparse(matrix):
-        matrix = as_array(matrix, name)
+        matrix = read(matrix, name)
     if matrix.ndim != 2:
         raise ValueError(f"{name} must be (S·A, S), or a list of A matrices (S, S), not {matrix.shape}")
     entries = sp.coo_array(matrix)
@@ -112,8 +115,8 @@ def _read_rewards(rewards: Any, shape: tuple[int, int], by_action: bool) -> Any:
     if sp.issparse(rewards):
         return rewards
     if _is_list_of_matrices(rewards) and any(map(sp.issparse, rewards)):
-        return _stack(rewards, "rewards")
-    rewards = as_array(rewards, "rewards")
+        return _stack(rewards, "rewards", as_rewards)
+    rewards = as_rewards(rewards)
     action_first = rewards.shape == (num_actions, num_states, num_states)
     state_first = rewards.shape == (num_states, num_actions, num_states)
     # Where S = A both fit, and the rewards are taken to be laid out as the probabilities are.
@@ -122,12 +125,30 @@ def _read_rewards(rewards: Any, shape: tuple[int, int], by_action: bool) -> Any:
     return rewards.reshape(-1, num_states) if state_first else rewards
 
 
-def _expected_rewards(probs: sp.csr_array, rows: np.ndarray, rewards: Any) -> np.ndarray:
+def _expected_rewards(probs: sp.coo_array, sums: np.ndarray, rewards: sp.coo_array) -> np.ndarray:
     """The mean reward of each row, NaN where any of its rewards is."""
-    listed = _entries(rewards, "rewards").astype(np.float64)
-    earned = listed.tocsr()[rows, probs.indices] if len(rows) else np.zeros(0)
-    with np.errstate(invalid="ignore"):
-        means = np.bincount(rows, probs.data * earned, probs.shape[0]).astype(np.float64)
-    means[np.bincount(listed.row[listed.data == -np.inf], minlength=len(means)) == probs.shape[1]] = -np.inf
-    means[listed.row[np.isnan(listed.data)]] = np.nan
+    possible = probs.data != 0
+    rows, earned = probs.row[possible], rewards_of_entries(probs, rewards, "rewards")[possible]
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        # The check on the sums names a row that is not valid, so it must not make its reward NaN.
+        weights = np.nan_to_num(probs.data[possible] / sums[rows], posinf=0, neginf=0)
+        means = np.bincount(rows, weights * np.where(earned == -np.inf, 0, earned), len(sums))
+    means = means.astype(np.float64)
+    means[rows[earned == -np.inf]] = means[forbidden_rows(probs, rewards)] = -np.inf
+    means[rewards.row[np.isnan(rewards.data)]] = np.nan
     return means
+
+
+def _suspect(given: Any, entries: sp.coo_array, state: int, action: int) -> str:
+    """Why a row does not sum to 1: see `row_sums.check_row_sums`."""
+    num_rows, num_states = entries.shape
+    num_actions, probs = num_rows // num_states, entries.data.astype(np.float64)
+    columns = entries.col.astype(np.int64) * num_actions + entries.row % num_actions
+    if row_sums.sums_to_one(np.bincount(columns, probs, num_rows), num_states).all():
+        return row_sums.TRANSPOSED
+    in_row = entries.row == state * num_actions + action
+    _, distinct = np.unique(entries.col[in_row], return_index=True)
+    if row_sums.sums_to_one(probs[in_row][distinct].sum(), len(distinct)):
+        return row_sums.REPEATED
+    parts = given if _is_list_of_matrices(given) else [given]
+    return row_sums.MASKED if any(map(masks.hides_nonzeros, parts)) else ""

@@ -86,6 +86,30 @@ def test_every_shape_of_rewards():
         np.testing.assert_array_equal(from_mdptoolbox(P, rewards, 0.9).rewards, BY_PAIR)
 
 
+@pytest.mark.parametrize(
+    "layout", ["dok_array", "dok_matrix", "lil_array", "lil_matrix", "dia_array", "bsr_array"]
+)
+def test_every_sparse_format(layout):
+    make = getattr(scipy.sparse, layout)
+    transitions = list(map(make, P))
+    for rewards in (make(BY_PAIR), [make(column[None]) for column in BY_PAIR.T]):
+        np.testing.assert_array_equal(from_mdptoolbox(transitions, rewards, 0.9).rewards, BY_PAIR)
+    mdp = from_mdptoolbox(transitions, object_array(list(map(make, BY_TRANSITION))), 0.9)
+    np.testing.assert_allclose(mdp.rewards, (P * BY_TRANSITION).sum(axis=2).T, atol=1e-15)
+    with pytest.raises(ValueError, match=r"pass \[P\]"):
+        from_mdptoolbox(transitions[0], BY_STATE, 0.9)
+
+
+@pytest.mark.parametrize("forbidding", [[-np.inf] * 3, [0, -np.inf, 0]])
+def test_an_action_that_pays_minus_infinity_needs_no_row(forbidding):
+    transitions, rewards = P.copy(), BY_TRANSITION.copy()
+    transitions[1, 2], rewards[1, 2] = 0, forbidding
+    expected = (P * BY_TRANSITION).sum(axis=2).T
+    expected[2, 1] = -np.inf
+    for pair in zip(containers(transitions), containers(rewards), strict=True):
+        np.testing.assert_allclose(from_mdptoolbox(*pair, 0.9).rewards, expected, atol=1e-15)
+
+
 def test_as_many_states_as_actions():
     transitions, rewards = np.full((2, 2, 2), 0.5), [[1, 2], [3, 4]]
     np.testing.assert_array_equal(from_mdptoolbox(transitions, np.array(rewards), 0.9).rewards, rewards)
@@ -110,6 +134,9 @@ def test_large_sparse_input_stays_sparse():
         (P, [P[0]], "R has 1 matrices, but P has 2 actions"),
         (P, [P[0], np.eye(2)], r"R\[1\] must be"),
         (P * np.array([1, 0.9])[:, None, None], BY_STATE, "state 0.*action 1"),
+        (P * np.array([1, 0])[:, None, None], BY_STATE, "sum to 0, not 1: if the action .* reward of -inf"),
+        (P.transpose(0, 2, 1), BY_STATE, "seems to be transposed"),
+        (np.array([P[0], P[1], P[1]]).transpose(1, 2, 0), BY_STATE, "seems to be transposed"),
     ],
 )
 def test_a_mistake_is_named(transitions, rewards, message):

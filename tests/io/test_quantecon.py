@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -41,6 +43,37 @@ def test_rows_that_quantecon_does_not_check():
     with pytest.raises(ValueError, match=r"state 0.*action 0"):
         from_quantecon(ddp)
     assert from_quantecon(ddp, normalize=True).to_dense().item() == 1
+
+
+def unchecked_pairs(**changes):
+    """Older versions of QuantEcon let such arrays through."""
+    arrays = {"R": [3.0, 4, 5], "Q": np.eye(2)[[0, 1, 1]], "s_indices": [0, 1, 1], "a_indices": [0, 0, 1]}
+    return SimpleNamespace(beta=0.9, **arrays | changes)
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"a_indices": [0, 1, 1]}, r"state 1 and action 1 is repeated, in the rows \[1, 2\]"),
+        ({"a_indices": [0, -1, 0]}, r"a_indices\[1\] is -1"),
+        ({"a_indices": [0, 0.5, 1]}, r"a_indices\[1\] is 0.5"),
+        ({"s_indices": [0, 1, -1]}, r"s_indices\[2\] is -1"),
+        ({"s_indices": [0, 1, 2]}, r"s_indices\[2\] is 2, but must be .* 0 to 1"),
+        ({"s_indices": [0]}, "s_indices must have the shape of R"),
+        ({"R": [1.0]}, r"R must be \(L,\)"),
+        ({"Q": [[1, 0], [0, 0], [0, 1]]}, "state 1, action 0 sum to 0, not 1: if the action .* of -inf$"),
+    ],
+)
+def test_a_faulty_pair_is_named(changes, message, normalize):
+    with pytest.raises(ValueError, match=message):
+        from_quantecon(unchecked_pairs(**changes), normalize=normalize)
+
+
+def test_a_masked_reward_forbids_its_pair():
+    with pytest.warns(UserWarning, match="R has masked entries"):
+        mdp = from_quantecon(unchecked_pairs(R=np.ma.masked_equal([3, 4, 5], 5)))
+    np.testing.assert_array_equal(mdp.rewards, [[3, -np.inf], [4, -np.inf]])
 
 
 def test_another_object_is_refused():

@@ -109,12 +109,27 @@ class TestEveryConstructor:
         assert_array_equal(mdp.rewards[1], [0, 0])
 
     def test_a_terminal_state_is_worth_nothing(self, constructor):
-        mdp = construct(constructor, [[[0, 1]], [[0, 1]]], [1, 5], terminal=[False, True])
+        with pytest.warns(UserWarning, match="State 1 is terminal, so its reward of 5 is never paid"):
+            mdp = construct(constructor, [[[0, 1]], [[0, 1]]], [1, 5], terminal=[False, True])
         for model in (mdp, mdp.replace(rewards=[1, 7])):
             values = jddvi.solve(model).values
             assert_allclose(values[0], 1)
             assert values[1] == 0
         assert_array_equal(jddvi.q_values(mdp, [3, 4]), [[1], [0]])
+
+    @pytest.mark.filterwarnings("error::UserWarning")
+    def test_the_cost_of_a_step_is_no_surprise_in_a_terminal_state(self, constructor):
+        rewards = [[-1, -2], [-1, -2], [-100, -2], [-1, 0]]
+        mdp = construct(constructor, np.full((4, 2, 4), 0.25), rewards, terminal=np.arange(4) == 3)
+        assert_array_equal(mdp.rewards, [*rewards[:3], [0, 0]])
+
+    def test_an_action_with_no_row_is_forbidden_by_a_reward_on_a_transition(self, constructor):
+        rewards = changed(np.ones_like(P), (1, 0, 1), -np.inf)
+        assert_array_equal(
+            construct(constructor, changed(P, (1, 0), 0), rewards).rewards, [[1, 1], [-np.inf, 1]]
+        )
+        with pytest.raises(ValueError, match="state 1, action 0 is NaN"):
+            construct(constructor, changed(P, (1, 0), [np.nan, 0]), rewards)
 
     def test_refuses_indices_for_flags(self, constructor):
         with pytest.raises(ValueError, match=r"terminal must be a Boolean array of shape \(2,\)"):
@@ -142,6 +157,29 @@ def test_rewards_per_transition(reward_form):
         MDP.from_successors([[[0, 1]], [[0, 1]]], chain[:, None], rewards[:, None], 0.5),
     ):
         assert_allclose(jddvi.solve(mdp).values, [4, 0], atol=1e-9)
+
+
+@pytest.mark.parametrize("constructor", ["dense", "sparse"])
+def test_a_transposed_matrix_is_not_left_to_normalize(constructor):
+    transposed = P.transpose(2, 1, 0)
+    with pytest.raises(ValueError, match=r"seems to be transposed[^=]*$"):
+        construct(constructor, transposed)
+    with pytest.warns(UserWarning, match="seems to be transposed"):
+        construct(constructor, transposed, normalize=True)
+
+
+def test_errors_about_a_function_advise_only_what_it_can_do():
+    def stay(prob):
+        return MDP.from_function(
+            lambda s, a: (s[None], jnp.full(1, prob), 1.0 * s), 1, 1, 0.9, check=not prob
+        )
+
+    with pytest.raises(
+        ValueError, match=r"sum to 0, not 1: if the action is not allowed, give it a reward of -inf$"
+    ):
+        stay(0.0)
+    with pytest.raises(ValueError, match="built from a function has no terminal states"):
+        stay(1.0).replace(terminal_values=1)
 
 
 def test_actions_first_gets_both_shapes_and_the_transpose():

@@ -79,3 +79,47 @@ def test_memory_follows_the_nonzeros(full_row, dtype):
     solution = jddvi.solve(mdp)
     # A plain sum over the full row could prove no better than 0.3 in float32.
     assert np.abs(solution.values - truth).max() <= solution.error_bound < 1e4 * np.finfo(dtype).eps + 1e-9
+
+
+def two_outcomes(numbers, layout="coo"):
+    """Both lead from state 0 to state 1, which stays where it is."""
+    matrix = sp.csr_array((np.array(numbers), [1, 1, 1], [0, 2, 3]), shape=(2, 2))
+    return matrix if layout == "csr" else matrix.tocoo()
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("layout", ["coo", "csr"])
+def test_outcomes_that_share_a_next_state_keep_their_own_rewards(layout):
+    probs, rewards = two_outcomes([0.25, 0.75, 1], layout), two_outcomes([8, 4, 1], layout)
+    for mdp in (
+        MDP.from_sparse(probs, rewards, 0.9),
+        MDP.from_sparse([probs], [rewards], 0.9),
+        jddvi.io.from_mdptoolbox([probs], [rewards], 0.9),
+    ):
+        assert_allclose(mdp.rewards, [[0.25 * 8 + 0.75 * 4], [1]])
+    assert probs.nnz == rewards.nnz == 3
+    loop = [sp.coo_array((numbers, ([0, 0], [0, 0]))) for numbers in ([0.5, 0.5], [2, 4])]
+    assert MDP.from_sparse(*loop, 0.9).rewards == 3
+
+
+@pytest.mark.parametrize("layout", ["coo", "csr"])
+def test_repeated_rewards_that_match_no_outcomes_get_a_warning(layout):
+    chain, rewards = np.array([[0, 1], [0, 1]]), two_outcomes([8, 4, 1], layout)
+    by_pair = sp.coo_array(([8, 4, 1], ([0, 0, 1], [0, 0, 0])))
+    for build in (
+        lambda: MDP.from_sparse(sp.csr_array(chain), rewards, 0.9),
+        lambda: MDP.from_sparse([chain], [rewards], 0.9),
+        lambda: MDP.from_sparse(chain, by_pair, 0.9),
+        lambda: MDP.from_dense(chain, rewards, 0.9),
+        lambda: MDP.from_dense(chain, [0, 0], 0.9).replace(rewards=by_pair),
+        lambda: jddvi.io.from_mdptoolbox([chain], [rewards], 0.9),
+        lambda: jddvi.io.from_mdptoolbox([chain], by_pair, 0.9),
+        lambda: jddvi.io.from_mdptoolbox([chain], [by_pair], 0.9),
+    ):
+        with pytest.warns(UserWarning, match=r"repeated entries, the first at \[0, "):
+            assert_allclose(build().rewards, [[12], [1]])
+
+
+def test_a_probability_that_was_listed_twice_is_not_left_to_normalize():
+    with pytest.raises(ValueError, match=r"sum to 2, not 1: an entry is repeated[^=]*$"):
+        MDP.from_sparse(two_outcomes([1, 1, 1]), [0, 0], 0.9)

@@ -1,0 +1,61 @@
+"""Whether the rows of a stored model are distributions, and the likely cause where they are not."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from jddvi._base import checks
+from jddvi._base.numerics import is_concrete
+from jddvi._base.warning import warn
+
+# The causes that `normalize` would hide.
+TRANSPOSED = "the columns sum to 1 instead, so the matrix seems to be transposed"
+MASKED = "masked probabilities count as 0"
+REPEATED = "an entry is repeated, and repeated entries add up"
+
+_MASK_THE_ACTION = "mask the action, or mark the state as terminal"
+
+
+def check_row_sums(
+    sums: Any,
+    smallest: Any,
+    num_terms: Any,
+    in_use: Any,
+    normalize: bool,
+    suspect: Callable[[int, int], str],
+    place: Callable[[int, int], str] = "state {}, action {}".format,
+) -> Any:
+    """Which (S, A) rows are distributions, given their sums and least entries. Those `in_use` must be.
+
+    `suspect(state, action)` says why a row does not sum to 1, or is empty if there is no telling.
+    """
+    is_one = sums_to_one(sums, num_terms)
+    valid = (smallest >= 0) & checks.namespace(sums).isfinite(sums) & (sums > 0 if normalize else is_one)
+
+    def describe(s: int, a: int) -> str:
+        remedy = suspect(s, a) or ("" if sums[s, a] else _MASK_THE_ACTION)
+        return checks.describe_row(place(s, a), sums[s, a], smallest[s, a], remedy)
+
+    checks.refuse(in_use & ~valid, describe)
+    if normalize and is_concrete(rescaled := in_use & ~is_one):
+        for s, a in np.argwhere(rescaled)[:1]:
+            if suspect(s, a) == TRANSPOSED:
+                warn(f"The rows of probabilities were rescaled to sum to 1, but {TRANSPOSED}.")
+    return valid
+
+
+def sums_to_one(sums: Any, num_terms: Any) -> Any:
+    return abs(sums - 1) <= checks.row_tolerance(num_terms)
+
+
+@contextmanager
+def without_action_mask() -> Iterator[None]:
+    """For a caller of a constructor that takes no `action_mask`, whose errors must not advise one."""
+    try:
+        yield
+    except ValueError as error:
+        if _MASK_THE_ACTION not in str(error):
+            raise
+        raise ValueError(str(error).replace(_MASK_THE_ACTION, checks.FORBID_THE_ACTION)) from None
