@@ -1,16 +1,19 @@
 """A model from the table `P` of a Gymnasium environment."""
 
-import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
+from jddvi._base import checks
 from jddvi._base.types import Numbers
 from jddvi.io.entries import expected_rewards, from_entries
+from jddvi.io.gymnasium_layers import unwrap
+from jddvi.io.gymnasium_rewards import Step, wrapped_rewards
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.row_sums import check_row_sums
 
 
 def from_gymnasium(
@@ -20,7 +23,7 @@ def from_gymnasium(
 
     A transition marked `terminated` pays its reward and ends the episode, whatever its next state does
     later. A `RewardWrapper` is applied to the table's rewards. No other wrapper has any effect, a time
-    limit included.
+    limit included. A wrapper or a subclass whose `step` may depart from the table gets a warning.
 
     Args:
         env: An environment, wrapped or not, in which `P[state][action]` is a list of
@@ -31,30 +34,25 @@ def from_gymnasium(
             worth this. −inf marks a dead end.
         normalize: Rescale probabilities that do not sum to 1, instead of refusing them.
     """
-    table, reward_functions = _unwrap(env)
-    choices = {state: _as_dict(actions, f"P[{state!r}]") for state, actions in _as_dict(table, "P").items()}
+    unwrapped = unwrap(env)
+    table = _as_dict(unwrapped.table, "P")
+    choices = {state: _as_dict(actions, f"P[{state!r}]") for state, actions in table.items()}
     states, state_labels = _number(choices)
     actions, action_labels = _number(action for listed in choices.values() for action in listed)
     if not actions:
         raise ValueError("The table P is empty.")
     end, num_actions = len(states), len(actions)  # `end` is the hidden state in which episodes end
 
-    entries = []
+    entries, steps = [], []
     for state, listed in choices.items():
         for action, outcomes in listed.items():
+            pair = states[state] * num_actions + actions[action]
             try:
                 for prob, next_state, reward, terminated in outcomes:
-                    for function in reward_functions:
-                        reward = function(reward)
                     successor = end if terminated and terminal_values is None else states[next_state]
-                    entries.append(
-                        (
-                            states[state] * num_actions + actions[action],
-                            successor,
-                            float(prob),
-                            float(reward),
-                            bool(terminated),
-                        )
+                    entries.append((pair, successor, float(prob), bool(terminated)))
+                    steps.append(
+                        Step(action, next_state, reward if unwrapped.reward_wrappers else float(reward))
                     )
             except KeyError as error:
                 raise ValueError(
@@ -65,27 +63,31 @@ def from_gymnasium(
                     f"P[{state!r}][{action!r}] must be a list of "
                     f"(probability, next_state, reward, terminated): {error}"
                 ) from error
-    columns = np.array(entries).reshape(-1, 5).T
-    pairs, next_states, probs, rewards = (
-        columns[0].astype(int),
-        columns[1].astype(int),
-        columns[2],
-        columns[3],
-    )
+    columns = np.array(entries).reshape(-1, 4).T
+    (pairs, next_states, ends_episode), probs = columns[[0, 1, 3]].astype(int), columns[2]
+    rewards = np.array([float(reward) for reward in wrapped_rewards(unwrapped, steps)])
 
     shape = (end + 1 if np.any(next_states == end) else end, num_actions)
     allowed = np.bincount(pairs, minlength=shape[0] * shape[1]).reshape(shape) > 0
     # A state may list nothing if every way into it ends the episode.
     terminal = ~allowed.any(axis=1) & ~np.isin(np.arange(shape[0]), next_states[next_states != end])
     if terminal_values is not None:
-        moves = np.stack([pairs // num_actions, next_states, columns[4].astype(int)])
+        moves = np.stack([pairs // num_actions, next_states, ends_episode])
         terminal |= _final_states(moves[:, probs != 0], list(states))
+        if not terminal.any():
+            raise ValueError("terminal_values cannot be used: no transition of P ends an episode.")
     allowed[terminal] = True
+    # The reward of a terminal state is not paid. Its rows are there only because every state has some.
+    rewards = expected_rewards(pairs, probs, rewards, allowed.size).reshape(shape)
+    rewards = np.where(terminal[:, None], np.where(rewards == -np.inf, rewards, 0), rewards)
+    _check_rows(
+        pairs, probs, allowed & (rewards != -np.inf), terminal, normalize, list(states), list(actions)
+    )
     mdp = from_entries(
         pairs,
         next_states,
         probs,
-        expected_rewards(pairs, probs, rewards, allowed.size).reshape(shape),
+        rewards,
         discount,
         action_mask=None if allowed.all() else allowed,
         terminal=terminal if terminal.any() else None,
@@ -109,32 +111,36 @@ def _final_states(moves: np.ndarray, keys: Sequence[Any]) -> np.ndarray:
     return is_final
 
 
-def _unwrap(env: Any) -> tuple[Any, list[Callable[[Any], Any]]]:
-    """Return the outermost table, and the reward wrappers around it, innermost first."""
-    if isinstance(env, str):
-        raise ValueError(f"Expected an environment, not its name: pass gymnasium.make({env!r}).")
-    if isinstance(env, Mapping | Sequence):
-        return env, []
-    reward_functions: list[Callable[[Any], Any]] = []
-    # The wrappers of the older Gym forward every attribute, so look at what each one holds itself.
-    while "P" not in dir(env) and hasattr(env, "env"):
-        kinds = [kind.__name__ for kind in type(env).__mro__]
-        if "RewardWrapper" in kinds:
-            reward_functions.insert(0, env.reward)
-        elif any("Action" in kind or "Reward" in kind for kind in kinds):
-            warnings.warn(
-                f"The wrapper {kinds[0]} is ignored: the table P does not describe it.", stacklevel=3
-            )
-        env = env.env
-    env = env if hasattr(env, "P") else getattr(env, "unwrapped", env)
-    if not hasattr(env, "P"):
-        raise ValueError(
-            f"{type(env).__name__} has no transition table P, as FrozenLake, CliffWalking and Taxi have. "
-            "Write its dynamics for MDP.from_function, or learn from its samples with jddvi.learn."
-        )
-    if getattr(env, "fickle_passenger", False):
-        warnings.warn("fickle_passenger is ignored: the table P does not describe it.", stacklevel=3)
-    return env.P, reward_functions
+def _check_rows(
+    pairs: np.ndarray,
+    probs: np.ndarray,
+    allowed: np.ndarray,
+    terminal: np.ndarray,
+    normalize: bool,
+    states: Sequence[Any],
+    actions: Sequence[Any],
+) -> None:
+    """Name a fault by the table's own keys, and with a remedy that a table has."""
+    checks.refuse(
+        ~allowed.any(axis=1) & ~terminal,
+        lambda s: (
+            f"state {states[s]!r} has no allowed action: list one, or mark the steps into it as terminated"
+        ),
+    )
+    sums, counts = (
+        np.bincount(pairs, weights, allowed.size).reshape(allowed.shape) for weights in (probs, None)
+    )
+    smallest = np.zeros(allowed.shape)
+    np.fmin.at(smallest.ravel(), pairs, probs)
+    check_row_sums(
+        sums,
+        smallest,
+        counts,
+        allowed & ~terminal[:, None],
+        normalize,
+        suspect=lambda s, a: "" if sums[s, a] else "leave out an action that is not allowed",
+        place=lambda s, a: f"state {states[s]!r}, action {actions[a]!r}",
+    )
 
 
 def _as_dict(table: Any, name: str) -> Mapping[Any, Any]:
