@@ -1,37 +1,64 @@
 """Solve Markov decision processes by Deflated Dynamics Value Iteration, in JAX."""
 
-from jddvi import envs, io
-from jddvi.bellman import Backup, Operator, PolicyOperator, bellman_operator
-from jddvi.deflation.arnoldi import Arnoldi
-from jddvi.deflation.low_rank import LowRank
-from jddvi.deflation.qr_iteration import QRIteration
-from jddvi.drivers.deflate import deflate
-from jddvi.drivers.monitor.progress import Progress
-from jddvi.drivers.occupancy import occupancy
-from jddvi.drivers.q_values import q_values
-from jddvi.drivers.solution import ConvergenceWarning, Solution, Status
-from jddvi.drivers.solve import evaluate, solve
-from jddvi.drivers.sweep import sweep
-from jddvi.drivers.trace import Trace, trace
-from jddvi.drivers.value_bounds import value_bounds
-from jddvi.learning import DDTD, TD, Dyna, Estimate, InverseVisits, Transitions, learn, sample
-from jddvi.learning.base import Learner
-from jddvi.mdp import MDP
-from jddvi.mdp.grid import Grid
-from jddvi.mdp.sharding import shard, shard_rows
-from jddvi.methods import (
-    DDVI,
-    PID,
-    VI,
-    AdaptiveDDVI,
-    Anchored,
-    Anderson,
-    AutoPI,
-    AutoQR,
-    PolicyIteration,
-    SafeAVI,
-)
-from jddvi.methods.base import Method
+import sys as _sys
+
+TYPE_CHECKING = False  # type checkers go by the name, and `typing` is slow to import
+
+# The command has to take care of Ctrl-C before the second that JAX takes to import, and Python runs this file
+# first. So until something has imported JAX, the names below wait for their first use.
+if TYPE_CHECKING or "jax" in _sys.modules:
+    import jddvi.envs as envs
+    import jddvi.io as io
+    from jddvi.bellman import Backup, Operator, PolicyOperator, bellman_operator
+    from jddvi.deflation.arnoldi import Arnoldi
+    from jddvi.deflation.low_rank import LowRank
+    from jddvi.deflation.qr_iteration import QRIteration
+    from jddvi.drivers.deflate import deflate
+    from jddvi.drivers.monitor.progress import Progress
+    from jddvi.drivers.occupancy import occupancy
+    from jddvi.drivers.q_values import q_values
+    from jddvi.drivers.solution import ConvergenceWarning, Solution, Status
+    from jddvi.drivers.solve import evaluate, solve
+    from jddvi.drivers.sweep import sweep
+    from jddvi.drivers.trace import Trace, trace
+    from jddvi.drivers.value_bounds import value_bounds
+    from jddvi.learning import DDTD, TD, Dyna, Estimate, InverseVisits, Transitions, learn, sample
+    from jddvi.learning.base import Learner
+    from jddvi.mdp import MDP
+    from jddvi.mdp.grid import Grid
+    from jddvi.mdp.sharding import shard, shard_rows
+    from jddvi.methods import (
+        DDVI,
+        PID,
+        VI,
+        AdaptiveDDVI,
+        Anchored,
+        Anderson,
+        AutoPI,
+        AutoQR,
+        PolicyIteration,
+        SafeAVI,
+    )
+    from jddvi.methods.base import Method
+else:
+
+    def _import_names() -> None:
+        """Run this file again, with JAX imported."""
+        __import__("jax")
+        __spec__.loader.exec_module(_sys.modules[__name__])
+        for hook in ("__getattr__", "__dir__"):
+            globals().pop(hook, None)
+
+    def __getattr__(name: str) -> object:
+        if name == "cli" or name.startswith("_"):  # `from jddvi import cli` asks before it imports
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        _import_names()
+        return getattr(_sys.modules[__name__], name)
+
+    def __dir__() -> list[str]:
+        _import_names()
+        return list(globals())
+
 
 __version__ = "0.1.0"
 

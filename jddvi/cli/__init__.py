@@ -1,5 +1,5 @@
 """The `jddvi` command."""
 
-from jddvi.cli.command import main
+from jddvi.cli.entry import main
 
 __all__ = ["main"]

@@ -5,18 +5,30 @@ import contextlib
 import inspect
 import math
 import re
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import jddvi.methods
+from jddvi.cli.streams import print_bytes, say
 
 _EPILOG = """\
 Standard output is CSV with the columns state,value,action. The status and the bound go to standard error.
-The exit code is 0 when converged, 1 when not, and 2 for bad input."""
+The exit code is 0 when converged, 1 when not, and 2 for bad input or any other failure."""
+
+
+class _Parser(argparse.ArgumentParser):
+    """Prints as the rest of the command does, so that a closed pipe or a full disk ends in the same way."""
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        if file is sys.stderr:
+            say(message, end="")
+        else:
+            print_bytes(message.encode())
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="jddvi",
         description="Solve a Markov decision process, with a proven bound on the error.",
         epilog=_EPILOG,
@@ -51,6 +63,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_model_flags(add: Callable[..., Any]) -> None:
     add("--discount", type=_discount, metavar="GAMMA", help="at least 0 and below 1; a table needs it")
+    add("--rewards", metavar="FILE", help="a table of the rewards, if the model's table has none")
     add("--minimize", action="store_true", help="read the rewards as costs, and report expected costs")
     add(
         "--terminal",

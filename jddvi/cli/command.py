@@ -1,9 +1,6 @@
 """One run of the command: read, solve, write."""
 
 import argparse
-import contextlib
-import os
-import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -12,45 +9,30 @@ import jax
 import numpy as np
 
 import jddvi
-from jddvi._base.atomic import atomic_write
-from jddvi.cli import plot
+from jddvi.cli import exit_codes, output, plot
 from jddvi.cli.arguments import build_parser
+from jddvi.cli.loading import load_in_float64
 from jddvi.cli.report import ProgressLog, results_csv, summary
+from jddvi.cli.streams import say
 from jddvi.methods.base import NoControlFormError
 
-CONVERGED, NOT_CONVERGED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command with these arguments, by default the process's, and return its exit code."""
+def run(argv: Sequence[str] | None) -> int:
+    """Return the exit code of a solve. `entry.main` deals with every failure."""
     args = build_parser().parse_args(argv)
-    try:
-        with jax.enable_x64(True), warnings.catch_warnings():
-            warnings.showwarning = _show_warning
-            warnings.simplefilter("ignore", jddvi.ConvergenceWarning)  # the summary says it in terms of flags
-            return _run(args)
-    except KeyboardInterrupt:
-        return INTERRUPTED
-    except OSError as error:
-        cause = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    except MemoryError:
-        cause = "the model does not fit in memory."
-    except ValueError as error:
-        cause = str(error)
-    print(f"jddvi: error: {cause}", file=sys.stderr)
-    return BAD_INPUT
-
-
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"jddvi: warning: {message}", file=sys.stderr)
+    with jax.enable_x64(True), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jddvi.ConvergenceWarning)  # the summary says it in terms of flags
+        return _run(args)
 
 
 def _run(args: argparse.Namespace) -> int:
-    _check_destinations(args)
+    output.check_destinations(args)
     plot_format = None if args.plot is None else plot.check_format(args.plot)
     reading = {"normalize": args.normalize, "encoding": args.encoding, "decimal": args.decimal}
     endings = {"terminal": args.terminal, "terminal_values": _by_label(args.terminal_value)}
-    mdp = jddvi.io.load(args.file, args.discount, minimize=args.minimize, **endings, **reading)
+    mdp = load_in_float64(
+        args.file, args.discount, rewards=args.rewards, minimize=args.minimize, **endings, **reading
+    )
 
     progress = ProgressLog()
     given = {"method": args.method, "tol": args.tol, "max_steps": args.max_steps}
@@ -68,19 +50,12 @@ def _run(args: argparse.Namespace) -> int:
         solution = jddvi.evaluate(mdp, policy, progress=progress, **options)
     values = np.asarray(solution.values)
 
-    files = {}
+    contents = {args.output: results_csv(mdp, -values if args.minimize else values, policy)}
     if plot_format:
-        files[args.plot] = plot.draw(progress.reports, args.tol, plot_format)
-    results = results_csv(mdp, -values if args.minimize else values, policy)
-    if args.output is not None:
-        files[args.output] = results
-    with contextlib.ExitStack() as drafts:  # no file takes its place before all are written
-        for path, content in files.items():
-            drafts.enter_context(atomic_write(path)).write(content)
-    if args.output is None:
-        _print_bytes(results)
-    print(summary(solution), file=sys.stderr)
-    return CONVERGED if solution.converged else NOT_CONVERGED
+        contents[args.plot] = plot.draw(progress.reports, args.tol, plot_format)
+    output.write(contents)
+    say(summary(solution))
+    return exit_codes.CONVERGED if solution.converged else exit_codes.NOT_CONVERGED
 
 
 def _by_label(terminal_values: list[tuple[str, float]]) -> dict[str, float]:
@@ -98,38 +73,3 @@ def _solve(mdp: jddvi.MDP, **options: Any) -> jddvi.Solution:
     except NoControlFormError:
         options["method"] = jddvi.PolicyIteration(evaluator=options["method"])
         return jddvi.solve(mdp, **options)
-
-
-def _check_destinations(args: argparse.Namespace) -> None:
-    """Find what is wrong with the output paths before the work of a solve is spent."""
-    taken = {"the model": args.file, "the policy": getattr(args, "policy", None)}
-    for flag, path in (("--output", args.output), ("--plot", args.plot)):
-        if path is None:
-            continue
-        if not os.path.basename(path) or os.path.isdir(path):
-            raise ValueError(f"{flag} needs the name of a file, but {path!r} is a folder.")
-        if not os.path.isdir(folder := os.path.dirname(path) or "."):
-            raise ValueError(f"{flag} {path}: there is no folder {folder!r}.")
-        for role, other in taken.items():
-            if other is not None and _is_same_file(path, other):
-                raise ValueError(f"{flag} {path} would overwrite {role}.")
-        taken["the results"] = path
-
-
-def _is_same_file(first: str, second: str) -> bool:
-    if os.path.exists(first) and os.path.exists(second):
-        return os.path.samefile(first, second)
-    return os.path.realpath(first) == os.path.realpath(second)
-
-
-def _print_bytes(content: bytes) -> None:
-    """Write to standard output as UTF-8, whatever the locale."""
-    if not hasattr(sys.stdout, "buffer"):  # as in a notebook
-        sys.stdout.write(content.decode())
-        return
-    try:
-        sys.stdout.buffer.write(content)
-        sys.stdout.buffer.flush()
-    except BrokenPipeError:
-        # The reader, such as `head`, has seen enough. Keep Python's last flush from complaining.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

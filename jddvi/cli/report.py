@@ -2,12 +2,12 @@
 
 import decimal
 import re
-import sys
 import time
 
 import numpy as np
 
 from jddvi import MDP, Progress, Solution, Status
+from jddvi.cli.streams import say
 from jddvi.drivers.solution import remedy
 from jddvi.io.labels import as_spreadsheet_text, labels_or_numbers
 
@@ -58,7 +58,7 @@ class ProgressLog:
     def __call__(self, report: Progress) -> None:
         self.reports.append(report)
         if not report.finished and time.monotonic() - self._last_printed >= SECONDS_BETWEEN_REPORTS:
-            print(f"solving: {_describe(report)}", file=sys.stderr)
+            say(f"solving: {_describe(report)}")
             self._last_printed = time.monotonic()
 
 

@@ -5,6 +5,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -136,6 +137,45 @@ def test_an_npz_brings_its_discount_and_a_plot_is_drawn(run):
     assert code == 0
     np.testing.assert_allclose(parse(output)[1], POLICIES[BEST], rtol=0, atol=1e-7)
     assert "matrix-vector products" in Path("bound.svg").read_text()
+
+
+def test_a_float32_npz_is_solved_in_float64(run):
+    """Two successors repeat, and no row sums to exactly 1."""
+    rng = np.random.default_rng(0)
+    next_states = np.broadcast_to([0, 1, 1, 2, 2], (3, 1, 5))
+    probs, rewards = np.float32(rng.dirichlet(np.ones(5), (3, 1))), np.float32([1e3, 0.1, 0])
+    mdp = jddvi.MDP.from_successors(next_states, probs, rewards, 0.5)
+    jddvi.io.save("model.npz", mdp)
+    saved, matrix = np.load("model.npz"), np.zeros((3, 3))
+    np.add.at(matrix, (saved["pairs"], saved["next_states"]), saved["probabilities"])
+    matrix /= matrix.sum(axis=1, keepdims=True)
+    for flags, discount in (([], 0.5), (["--discount", "0.999999999"], 0.999999999)):
+        code, output, messages = run("solve", "model.npz", "--terminal-value", "2=0.1", *flags)
+        paid = rewards[:2] + discount * matrix[:2, 2] * 0.1
+        truth = [*np.linalg.solve(np.eye(2) - discount * matrix[:2, :2], paid), 0.1]
+        assert code == 0
+        np.testing.assert_allclose(parse(output)[1], truth, rtol=1e-10)
+        assert np.abs(parse(output)[1] - truth).max() <= printed_bound(messages)
+
+
+def test_rewards_in_a_second_file_are_read_and_never_overwritten(run):
+    header, *rows = csv.reader(Path(SAMPLE).read_text().splitlines())
+    for name, columns in (("model.csv", [0, 1, 2, 3]), ("rewards.csv", [0, 1, 2, 4])):
+        Path(name).write_text("".join(",".join(row[i] for i in columns) + "\n" for row in (header, *rows)))
+    args = ["solve", "model.csv", "--rewards", "rewards.csv", "--discount", "0.99", "--tol", "1e-7"]
+    code, _, messages = run(*args, "-o", "./rewards.csv")
+    assert code == 2 and "would overwrite the rewards" in messages
+    np.testing.assert_allclose(parse(run(*args)[1])[1], POLICIES[BEST], rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("action", ["ignore", "error"])
+def test_a_warning_of_a_reader_is_one_plain_line(action, run):
+    Path("model.csv").write_text(Path(SAMPLE).read_text().replace("failing,replace", "Failing,replace"))
+    with warnings.catch_warnings(action=action, category=UserWarning):
+        code, _, messages = run("solve", "model.csv", "--discount", "0.99", "--terminal", "broken")
+    *lines, _ = messages.splitlines()
+    assert code == 0 and all(line.startswith("jddvi: warning: ") for line in lines)
+    assert sum("'Failing'" in line for line in lines) == 1
 
 
 def test_a_method_with_no_control_form_solves_inside_policy_iteration(run):
