@@ -6,7 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jddvi._base.checks import check_scalar
-from jddvi.io.labels import clean, suggestion
+from jddvi.io.labels import clean, find_labels
+from jddvi.io.spelling import suggestion
+
+PAYOFF_ADVICE = "To give it a payoff, use --terminal-value (terminal_values= in Python)."
 
 
 class Endings(NamedTuple):
@@ -39,20 +42,27 @@ class Endings(NamedTuple):
 
     def mask(self, states: Sequence[str]) -> np.ndarray:
         """Which of the model's states are terminal, as (S,)."""
-        if not self.labels:
-            return np.zeros(len(states), bool)
-        wanted, states = set(self.labels), list(map(clean, states))
-        for label in sorted(wanted.difference(states))[:1]:
-            raise ValueError(f"the terminal state {label!r} is not in the file.{suggestion(label, states)}")
-        return np.array([state in wanted for state in states])
+        mask = np.zeros(len(states), bool)
+        mask[_find(self.labels, states)] = True
+        return mask
 
-    def worth(self, states: Sequence[str], stored: np.ndarray | None = None) -> np.ndarray | None:
+    def worth(
+        self, states: Sequence[str], is_terminal: np.ndarray, stored: np.ndarray | None = None
+    ) -> np.ndarray | None:
         """The terminal values (S,). Those that the caller gave replace the `stored` ones."""
         if self.default is not None:
+            if not is_terminal.any():
+                raise ValueError("terminal_values needs terminal states. Name them with terminal=.")
             return np.full(len(states), self.default)
         if not self.values:
             return stored
-        earlier = np.zeros(len(states)) if stored is None else stored
-        return np.array(
-            [self.values.get(clean(state), value) for state, value in zip(states, earlier, strict=True)]
-        )
+        worth = np.zeros(len(states)) if stored is None else stored.astype(float)
+        worth[_find(list(self.values), states)] = list(self.values.values())
+        return worth
+
+
+def _find(labels: Sequence[str], states: Sequence[str]) -> np.ndarray:
+    found = find_labels(labels, states) if labels else np.zeros(0, int)
+    for label in (labels[i] for i in np.flatnonzero(found < 0).tolist()):
+        raise ValueError(f"the terminal state {label!r} is not in the file.{suggestion(label, states)}")
+    return found

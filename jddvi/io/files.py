@@ -1,8 +1,7 @@
 """The public readers and the writer, which choose the format and put the file's name on every error."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from io import BufferedReader
 from typing import Any
 
@@ -10,11 +9,19 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jddvi._base.atomic import atomic_write
+from jddvi.io import formats
+from jddvi.io.costs import note_costs
+from jddvi.io.delimited import read_sheet
 from jddvi.io.endings import Endings
+from jddvi.io.headings import POLICY_LAYOUT, Layout, model_layout, reward_layout
+from jddvi.io.messages import about
 from jddvi.io.npz import read_npz, write_npz
 from jddvi.io.policy import read_policy
-from jddvi.io.table import read_table
-from jddvi.io.text import open_text
+from jddvi.io.rewards import read_rewards
+from jddvi.io.sheet import Sheet
+from jddvi.io.table import checked_parts
+from jddvi.io.text import open_text, read_within_limit
+from jddvi.io.transitions import read_transitions
 from jddvi.mdp import MDP
 
 
@@ -22,6 +29,7 @@ def load(
     path: str | os.PathLike[str],
     discount: ArrayLike | None = None,
     *,
+    rewards: str | os.PathLike[str] | None = None,
     terminal: str | int | Iterable[str | int] = (),
     terminal_values: float | Mapping[Any, float] | None = None,
     normalize: bool = False,
@@ -32,34 +40,64 @@ def load(
     """Read a model from a table of transitions, or from an .npz that `save` wrote.
 
     A table has the columns `state, action, next_state, probability, reward`, in any order; a chain may
-    leave out `action`. A state allows the actions for which it has rows. The model's `state_labels` and
-    `action_labels` give the names in the order of every result.
+    leave out `action`, and a column `done` marks the transitions that end an episode. A state allows the
+    actions for which it has rows. The model's `state_labels` and `action_labels` give the names in the order
+    of every result. A part of the file that is not used, and may have been meant to count, gets a warning.
 
     Args:
         path: The file. Its content shows which format it has.
         discount: γ, in [0, 1). A table needs it; for an .npz it replaces the stored one.
+        rewards: A second table, for a table of transitions that has no rewards. It has the column `reward`,
+            and one or more of `state`, `action` and `next_state`.
         terminal: The label or labels of the states in which an episode ends. They need no rows.
         terminal_values: What all terminal states are worth; or a dict from labels to values, whose states are
             terminal too. −inf marks a dead end. With `minimize` they are costs.
         normalize: Rescale probabilities that do not sum to 1, instead of refusing them.
         minimize: Read the rewards as costs, whose column may be called `cost`. The model pays their
-            negatives, so its values are minus the expected costs.
-        encoding: The table's text encoding, where the file does not show it.
-        decimal: The table's decimal mark, "." or ",", where its numbers do not show it.
+            negatives, so its values are minus the expected costs. A model that was read so, and then saved,
+            is not negated again.
+        encoding: The tables' text encoding, where a file does not show it.
+        decimal: The tables' decimal mark, "." or ",", where the numbers do not show it.
 
     Raises:
         ValueError: The file is not a valid model, or is ambiguous. The message names the line and the cause.
     """
     ends = Endings.checked(terminal, terminal_values, minimize)
-    with _reading(path) as file:
-        if file.peek(4).startswith(b"PK\x03\x04") or _has_npz_suffix(path):
+    if not isinstance(rewards, str | os.PathLike | None):
+        raise TypeError(
+            f"rewards must be the path of a table, not a {type(rewards).__name__}. To give a model an array "
+            "of rewards, use mdp.replace(rewards=...)."
+        )
+    with open(path, "rb") as file, about(path):
+        if _is_npz(file, path):
+            if rewards is not None:
+                raise ValueError("an .npz holds its own rewards. Leave out --rewards (rewards= in Python).")
             return read_npz(file, discount, endings=ends, normalize=normalize, minimize=minimize)
-        text = open_text(file, encoding)
+        sheet = _open_sheet(file, model_layout(minimize=minimize, has_rewards=rewards is None), encoding)
         if discount is None:
             raise ValueError("a table holds no discount. Give --discount (discount= in Python).")
-        return read_table(
-            text, discount, endings=ends, normalize=normalize, minimize=minimize, decimal=decimal
-        )
+        if (
+            rewards is not None
+            and (position := sheet.layout.positions(sheet.header).get("reward")) is not None
+        ):
+            raise ValueError(
+                f"the rewards are given twice, in the column {sheet.header[position]!r} and in "
+                f"{os.fspath(rewards)}. Remove that column, or leave out --rewards (rewards= in Python)."
+            )
+        table = read_transitions(sheet, discount, endings=ends, minimize=minimize, decimal=decimal)
+    if rewards is not None:
+        with open(rewards, "rb") as file, about(rewards):
+            sheet = _open_sheet(file, reward_layout(minimize=minimize), encoding, prefer_utf8=True)
+            table = table.paying(
+                read_rewards(sheet, table, discount, endings=ends, minimize=minimize, decimal=decimal)
+            )
+    with about(path):
+        parts = checked_parts(table, ends, normalize=normalize)
+        del sheet, table  # building the model takes the most memory
+        mdp = parts.build(discount)
+    if minimize:
+        note_costs(mdp)
+    return mdp
 
 
 def load_policy(
@@ -78,10 +116,10 @@ def load_policy(
     Returns:
         Actions (S,); or probabilities (S, A), if the table has a column `probability` too.
     """
-    with _reading(path) as file:
+    with open(path, "rb") as file, about(path):
         # The model's table may be in a code page while its policy is the UTF-8 that `jddvi solve` wrote.
-        text = open_text(file, encoding, prefer_utf8=True)
-        return read_policy(text, mdp, normalize=normalize, decimal=decimal)
+        sheet = _open_sheet(file, POLICY_LAYOUT, encoding, prefer_utf8=True)
+        return read_policy(sheet, mdp, normalize=normalize, decimal=decimal)
 
 
 def save(path: str | os.PathLike[str], mdp: MDP) -> None:
@@ -103,10 +141,22 @@ def _has_npz_suffix(path: str | os.PathLike[str]) -> bool:
     return os.fspath(path).lower().endswith(".npz")
 
 
-@contextmanager
-def _reading(path: str | os.PathLike[str]) -> Iterator[BufferedReader]:
-    with open(path, "rb") as file:
-        try:
-            yield file
-        except ValueError as error:
-            raise ValueError(f"{os.fspath(path)}: {error}") from None
+def _is_npz(file: BufferedReader, path: str | os.PathLike[str]) -> bool:
+    head = file.peek(formats.HEAD_BYTES)
+    if head.startswith(b"PK\x03\x04"):
+        return True
+    formats.refuse_binary_format(head)
+    return _has_npz_suffix(path)
+
+
+def _open_sheet(
+    file: BufferedReader, layout: Layout, encoding: str | None, *, prefer_utf8: bool = False
+) -> Sheet:
+    """Find the table in a text file, or say what the file is instead."""
+    data = read_within_limit(file)
+    formats.refuse_binary_format(data)
+    try:
+        return read_sheet(open_text(data, encoding, prefer_utf8=prefer_utf8), layout)
+    except ValueError:
+        formats.refuse_likely_format(data[: formats.HEAD_BYTES], str(file.name))
+        raise

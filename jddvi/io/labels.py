@@ -1,19 +1,53 @@
-"""The names of states and actions: reading them, numbering them, and keeping them text in a spreadsheet."""
+"""The names of states and actions: numbering them, finding them, and keeping them text in a spreadsheet."""
 
-import difflib
+import decimal
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jddvi.io.columns import Columns
-
 _INVISIBLE = " \x00\ufeff\u200b"
 _INTEGER = re.compile(r"-?\d{1,18}", re.ASCII)
-_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_FLOAT = re.compile(r"-?(0|[1-9]\d{0,17})\.\d*([eE]\+?\d\d?)?", re.ASCII)
+PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _FORMULA = re.compile(r"'*\s*[-+=@－＋＝＠]")
-_MAX_LABELS_COMPARED = 10_000
+_BLANKS = {"", "-", "--", "–", "—", "na", "n/a", "nan", "none", "null", "<na>"}
+
+
+class Labels(NamedTuple):
+    """A column of labels: the different ones, and each row's index into them, or −1 for none."""
+
+    names: Sequence[str]
+    codes: np.ndarray
+
+    def of(self, row: int | np.integer) -> str:
+        return self.names[self.codes[row]] if self.codes[row] >= 0 else ""
+
+    def where(self, test: Callable[[str], bool]) -> np.ndarray:
+        """Which rows have a label that passes the test."""
+        return np.fromiter(map(test, self.names), bool, len(self.names))[self.codes]
+
+    def renamed(self, rename: Callable[[str], str]) -> "Labels":
+        """Labels that get the same name become one."""
+        names = list(map(rename, self.names))
+        return self if names == self.names else Labels(names, self.codes).among(dict.fromkeys(names))
+
+    def among(self, names: Iterable[str]) -> "Labels":
+        """The same column, with indices into other names. A label that they lack becomes −1."""
+        numbers = {name: number for number, name in enumerate(names)}
+        codes = np.array([*(numbers.get(name, -1) for name in self.names), -1], np.int32)
+        return Labels(list(numbers), codes[self.codes])
+
+    def select(self, rows: np.ndarray) -> "Labels":
+        """The column of only some rows, with their labels in order of appearance."""
+        return Labels(self.names, self.codes[rows]).among(self.used_in(rows))
+
+    def used_in(self, rows: np.ndarray) -> list[str]:
+        """The labels of a mask of rows, in order of appearance."""
+        codes, first_rows = np.unique(self.codes[rows], return_index=True)
+        return [self.names[code] for code in codes[np.argsort(first_rows)].tolist()]
 
 
 def clean(label: str) -> str:
@@ -21,26 +55,40 @@ def clean(label: str) -> str:
     return unicodedata.normalize("NFC", label.strip().strip(_INVISIBLE).strip())
 
 
-def read_labels(columns: Columns, name: str, *, allow_empty: bool = False) -> tuple[list[str], np.ndarray]:
-    """Return a column's different labels, in order of appearance, and each row's index into them."""
-    cells = columns.cells[name]
-    spellings: dict[str, int] = {}
-    codes = np.fromiter((spellings.setdefault(cell, len(spellings)) for cell in cells), int, len(cells))
-    labels: dict[str, int] = {}
-    codes = np.array([labels.setdefault(clean(cell), len(labels)) for cell in spellings])[codes]
-    if "" in labels and not allow_empty:
-        raise columns.error(
-            np.argmax(codes == labels[""]), f"the {name} is empty. Every row below the header needs one."
-        )
-    return list(labels), codes
+def is_blank(cell: str) -> bool:
+    """Whether a cell is empty, or holds what people and programs write for nothing."""
+    return cell.strip().lower() in _BLANKS
 
 
-def number_labels(labels: Iterable[str]) -> dict[str, int]:
-    """Number labels in order of appearance, or by size if all are integers, so state 7 is `values[7]`."""
+def as_integer(label: str) -> str:
+    """`1` for `1.0`, as a column of integers comes back from floats. Other labels stay as they are."""
+    if "." in label and _FLOAT.fullmatch(label) and (number := decimal.Decimal(label)) == int(number):
+        return str(int(number))
+    return label
+
+
+def integer_twins(labels: Iterable[str]) -> list[tuple[str, str]]:
+    """The pairs of labels, such as `1` and `1.0`, that are one integer written in two ways."""
+    labels = list(labels)
+    floats = [
+        (integer, label) for label in labels if "." in label and (integer := as_integer(label)) != label
+    ]
+    seen = {label: label for label in labels} if floats else {}
+    return [(seen[integer], label) for integer, label in floats if seen.setdefault(integer, label) != label]
+
+
+def in_order(labels: Iterable[str]) -> list[str]:
+    """The labels in order of appearance, or by size if all are integers, so state 7 is `values[7]`."""
     distinct = list(dict.fromkeys(labels))
-    if all(map(_INTEGER.fullmatch, distinct)):
-        distinct.sort(key=int)
-    return {label: number for number, label in enumerate(distinct)}
+    return sorted(distinct, key=int) if all(map(_INTEGER.fullmatch, distinct)) else distinct
+
+
+def find_labels(labels: Sequence[str], known: Sequence[str]) -> np.ndarray:
+    """Each label's index among the known ones, or −1. `1` and `1.0` find each other if nothing else does."""
+    numbers = {clean(label): number for number, label in enumerate(known)}
+    if not all(label in numbers for label in labels if label):
+        numbers = {as_integer(label): number for label, number in numbers.items()} | numbers
+    return np.array([numbers.get(label, numbers.get(as_integer(label), -1)) for label in labels], np.int32)
 
 
 def labels_or_numbers(labels: Sequence[str] | None, count: int) -> Sequence[str]:
@@ -50,27 +98,4 @@ def labels_or_numbers(labels: Sequence[str] | None, count: int) -> Sequence[str]
 
 def as_spreadsheet_text(label: str) -> str:
     """Put an apostrophe before a label that a spreadsheet would run as a formula."""
-    return f"'{label}" if _FORMULA.match(label) and not _PLAIN_NUMBER.fullmatch(label) else label
-
-
-def find_lookalikes(labels: Iterable[str]) -> Iterator[tuple[str, str]]:
-    """Find pairs of labels that may be one label typed in two ways."""
-    seen: dict[str | float, str] = {}
-    for label in labels:
-        if (first := seen.setdefault(_appearance(label), label)) != label:
-            yield first, label
-
-
-def suggestion(label: str, known: Sequence[str]) -> str:
-    """A sentence that offers the known label nearest to a mistyped one, if any is near."""
-    appearance = _appearance(label)
-    close = [other for other in known if _appearance(other) == appearance]
-    if not close and isinstance(appearance, str):
-        close = difflib.get_close_matches(label, known[:_MAX_LABELS_COMPARED], 1, 0.7)
-    return f" Did you mean {close[0]!r}?" if close else ""
-
-
-def _appearance(label: str) -> str | float:
-    if _PLAIN_NUMBER.fullmatch(label):
-        return float(label)
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".") or label
+    return f"'{label}" if _FORMULA.match(label) and not PLAIN_NUMBER.fullmatch(label) else label

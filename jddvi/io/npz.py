@@ -3,14 +3,18 @@
 import json
 import zipfile
 import zlib
+from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from jddvi.io import limits
-from jddvi.io.endings import Endings
+from jddvi.io.costs import holds_costs, note_costs
+from jddvi.io.endings import PAYOFF_ADVICE, Endings
 from jddvi.io.entries import from_entries
+from jddvi.io.formats import refuse_archive
 from jddvi.io.labels import labels_or_numbers
+from jddvi.io.messages import warn
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states
 
@@ -39,7 +43,9 @@ def write_npz(file: BinaryIO, mdp: MDP) -> None:
     kept = pairs < mdp.num_states * mdp.num_actions
     num_stored_states = mdp.transitions.num_states
     index = np.int32 if num_stored_states * mdp.num_actions < 2**31 else np.int64
-    labels = json.dumps({"states": mdp.state_labels, "actions": mdp.action_labels})
+    # Every release passes over a key that it does not know, so this one needs no new format.
+    costs = {"negated_costs": True} if holds_costs(mdp) else {}
+    labels = json.dumps({"states": mdp.state_labels, "actions": mdp.action_labels} | costs)
     # Format 2 only where it is needed, so that earlier releases can read the rest.
     extras: dict[str, Any] = {}
     if mdp.terminal_values is not None and np.any(mdp.terminal_values):
@@ -65,14 +71,14 @@ def read_npz(file: BinaryIO, discount: Any, *, endings: Endings, normalize: bool
     _check_sizes(arrays)
     rewards = arrays["rewards"]
     num_states, num_hidden = len(rewards), int(arrays["num_hidden_states"])
-    state_labels, action_labels = _read_labels(arrays["labels"])
+    state_labels, action_labels, are_negated = _read_labels(arrays["labels"])
     states, stored_values = labels_or_numbers(state_labels, num_states), arrays.get("terminal_values")
-    is_terminal = np.pad(arrays["terminal"] | endings.mask(states), (0, num_hidden), constant_values=True)
-    if minimize:
-        rewards, stored_values = (
-            _as_costs(rewards),
-            None if stored_values is None else _as_costs(stored_values),
-        )
+    is_terminal = arrays["terminal"] | endings.mask(states)
+    _warn_of_new_terminal_states(arrays, is_terminal & ~arrays["terminal"], states)
+    if minimize and not are_negated:
+        rewards, stored_values = _as_costs(rewards, stored_values)
+    terminal_values = endings.worth(states, is_terminal, stored_values)
+    is_terminal = np.pad(is_terminal, (0, num_hidden), constant_values=True)
 
     mdp = from_entries(
         arrays["pairs"],
@@ -85,15 +91,37 @@ def read_npz(file: BinaryIO, discount: Any, *, endings: Endings, normalize: bool
     )
     if num_hidden:
         mdp = hide_states(mdp, num_states)
-    terminal_values = endings.worth(states, stored_values)
+    if minimize or are_negated:
+        note_costs(mdp)
     return mdp.replace(
         state_labels=state_labels, action_labels=action_labels, terminal_values=terminal_values
     )
 
 
-def _as_costs(numbers: np.ndarray) -> np.ndarray:
+def _warn_of_new_terminal_states(
+    arrays: dict[str, np.ndarray], is_new: np.ndarray, states: Sequence[str]
+) -> None:
+    rewards = arrays["rewards"]
+    for state in np.flatnonzero(is_new)[(np.isfinite(rewards[is_new]) & (rewards[is_new] != 0)).any(axis=1)][
+        :1
+    ]:
+        warn(f"state {states[state]!r} is made terminal, so its rewards are ignored. {PAYOFF_ADVICE}")
+
+
+def _as_costs(
+    rewards: np.ndarray, terminal_values: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray | None]:
     """Negate them, but for the −inf that masks an action or marks a dead end."""
-    return np.where(np.isneginf(numbers), numbers, -numbers)
+
+    def negated(numbers: np.ndarray) -> np.ndarray:
+        return np.where(np.isneginf(numbers), numbers, -numbers)
+
+    if np.any(np.isfinite(rewards) & (rewards < 0)):
+        warn(
+            "the stored rewards are read as costs, though some are negative. If the model was saved after "
+            "its costs were negated, leave out --minimize (minimize=True in Python): it negates them again."
+        )
+    return negated(rewards), None if terminal_values is None else negated(terminal_values)
 
 
 def _damaged(cause: object) -> ValueError:
@@ -107,8 +135,7 @@ def _read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:
         raise _damaged(error) from None
     with archive:
         names = archive.namelist()
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            raise ValueError("this is a workbook, not a text table. Save the table as CSV.")
+        refuse_archive(names)
         if "format_version.npy" not in names:
             raise ValueError(
                 f"this archive is damaged, or was not written by jddvi.io.save: it holds {names[:10]} and no "
@@ -122,7 +149,10 @@ def _read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:
             raise ValueError(
                 f"the file has format {version}, but this jddvi reads 1 to {NEWEST_FORMAT}. Upgrade jddvi."
             )
-        return {name: _read_array(archive, name) for name in _FORMATS[version]}
+        arrays = {name: _read_array(archive, name) for name in _FORMATS[version]}
+    if others := [name for name in names if name.removesuffix(".npy") not in arrays]:
+        warn(f"format {version} has no place for {', '.join(map(repr, others[:10]))}, which is ignored.")
+    return arrays
 
 
 def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
@@ -157,9 +187,11 @@ def _check_sizes(arrays: dict[str, np.ndarray]) -> None:
             raise _damaged(f"{name!r} holds {index}, outside 0 to {end - 1}")
 
 
-def _read_labels(encoded: np.ndarray) -> list[tuple[str, ...] | None]:
+def _read_labels(encoded: np.ndarray) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None, bool]:
+    """The labels of the states and of the actions, and whether the rewards are negated costs."""
     try:
         labels = json.loads(encoded.tobytes())
-        return [None if labels[kind] is None else tuple(labels[kind]) for kind in ("states", "actions")]
+        states, actions = (None if labels[k] is None else tuple(labels[k]) for k in ("states", "actions"))
+        return states, actions, labels.get("negated_costs") is True
     except (ValueError, KeyError, TypeError):
         raise _damaged("'labels' is not JSON with the keys 'states' and 'actions'") from None

@@ -3,11 +3,12 @@
 import contextlib
 import functools
 import re
-from collections.abc import Sequence
 
 import numpy as np
 
 from jddvi.io.columns import Columns
+from jddvi.io.labels import is_blank
+from jddvi.io.messages import warn
 
 # Not NFKC, which would turn 10² into 102.
 _PLAIN_CHARACTERS = (
@@ -17,6 +18,12 @@ _PLAIN_CHARACTERS = (
     | {ord("’"): "'", ord("⁄"): "/", ord("∞"): "inf"}
 )
 _CURRENCY = re.compile(r"^([-+(]?) *[$€£¥] *| *[$€£¥](?=[-)]?$)")
+# A bare dash may as well mean "unknown", so it needs a currency or the three spaces that Excel gives it.
+_ACCOUNTING_ZERO = re.compile(r" *([$€£¥] *-[ ?]*|-[ ?]*[$€£¥] *|-   )")
+_TRAILING_COMMENT = re.compile(r"\s#.*")
+_FLAGS = dict.fromkeys(("true", "t", "yes", "y", "x", "wahr", "vrai"), True) | dict.fromkeys(
+    ("false", "f", "no", "n", "falsch", "faux", ""), False
+)
 _OTHER_MARK = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 _UNSIGNED = {
@@ -32,7 +39,12 @@ _UNSIGNED = {
 
 def parse_number(cell: str, mark: str) -> float | None:
     """Read one cell whose decimal mark is `mark`. Return None if it is no number."""
-    text = _CURRENCY.sub(r"\1", cell.translate(_PLAIN_CHARACTERS).strip().lower())
+    text = cell.translate(_PLAIN_CHARACTERS)
+    if "#" in text:
+        text = _TRAILING_COMMENT.sub("", text)
+    if _ACCOUNTING_ZERO.fullmatch(text):
+        return 0.0
+    text = _CURRENCY.sub(r"\1", text.strip().lower())
     sign = 1
     if text.startswith("(") and text.endswith(")"):
         sign, text = -1, text[1:-1]
@@ -55,24 +67,65 @@ def parse_number(cell: str, mark: str) -> float | None:
     return sign * float(f"{whole}.{parts['decimals'] or 0}e{exponent}") / float(parts["denominator"] or 1)
 
 
-def read_numbers(columns: Columns, names: Sequence[str], decimal: str | None) -> list[np.ndarray]:
-    """Read the named columns, with one decimal mark for all of them."""
+def is_number(cell: str) -> bool:
+    return any(parse_number(cell, mark) is not None for mark in _OTHER_MARK)
+
+
+def parse_flag(cell: str) -> bool | None:
+    """Read a cell that says yes or no. Return None if it says neither."""
+    number = parse_number(cell, ".") if "." in cell else parse_number(cell, ",")
+    return bool(number) if number in (0, 1) else _FLAGS.get(cell.strip().lower())
+
+
+def blank_rows(cells: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Which of a mask of rows have a blank cell."""
+    blank = among.copy()
+    blank[among] = [is_blank(cell) for cell in cells[among]]
+    return blank
+
+
+def read_numbers(columns: Columns, decimal: str | None, may_be_blank: np.ndarray) -> dict[str, np.ndarray]:
+    """Read the columns of numbers, with one decimal mark for all. In a mask of rows, a blank cell is 0."""
     if decimal is None:
-        decimal, reason = _find_decimal_mark(columns, names)
+        decimal, reason = _find_decimal_mark(columns)
     elif decimal in _OTHER_MARK:
         reason = "as was asked"
     else:
         raise ValueError(f"the decimal mark must be '.' or ',', not {decimal!r}.")
-    return [_read_column(columns, name, decimal, reason) for name in names]
+    return {name: _read_column(columns, name, decimal, reason, may_be_blank) for name in columns.cells}
 
 
-def check_probabilities(columns: Columns, probs: np.ndarray) -> np.ndarray:
+def read_flags(columns: Columns, name: str) -> np.ndarray:
+    """Read a column of yes and no. One that the table lacks is no in every row."""
+    if name in columns.labels:
+        column = columns.labels[name]
+        is_unclear = column.where(lambda cell: parse_flag(cell) is None and not is_blank(cell))
+        if not is_unclear.any():
+            return column.where(lambda cell: bool(parse_flag(cell)))
+        row = np.argmax(is_unclear)
+        cause = f"{column.of(row)!r} in the column {columns.heading(name)!r} is neither true nor false"
+        if 2 * is_unclear.sum() <= column.where(bool).sum():
+            raise columns.error(row, f"{cause}.")
+        warn(f"{cause}, so that column is ignored.")  # it holds something else
+    return np.zeros(len(columns.lines), bool)
+
+
+def as_rewards(columns: Columns, numbers: np.ndarray, minimize: bool) -> np.ndarray:
+    """Return the column `reward` as rewards, refusing the infinity that is no mask."""
+    rewards = -numbers if minimize else numbers
+    for row in np.flatnonzero(np.isposinf(rewards))[:1]:
+        cause = "a cost cannot be -inf" if minimize else "a reward cannot be +inf"
+        raise columns.error(row, f"{cause}. The opposite sign marks an action that is not allowed.")
+    return rewards
+
+
+def as_probabilities(columns: Columns, probs: np.ndarray) -> np.ndarray:
     """Return the column `probability` as shares of 1, refusing what is negative or infinite."""
     for row in np.flatnonzero((probs < 0) | np.isinf(probs))[:1]:
         cell = columns.cells["probability"][row]
         raise columns.error(row, f"the probability {cell!r} is not between 0 and 1.")
     percent_in_heading_only = (
-        "%" in columns.headings["probability"] and not _has(columns.cells["probability"], "%").any()
+        "%" in columns.heading("probability") and not _has(columns.cells["probability"], "%").any()
     )
     return probs / 100 if percent_in_heading_only and probs.max() > 1 else probs
 
@@ -81,17 +134,16 @@ def _has(cells: np.ndarray, character: str) -> np.ndarray:
     return np.strings.find(cells, character) >= 0
 
 
-def _find_decimal_mark(columns: Columns, names: Sequence[str]) -> tuple[str, str]:
+def _find_decimal_mark(columns: Columns) -> tuple[str, str]:
     """Take the mark from the first number that only one mark explains, as 0,5 but not 1,500."""
     doubt = None
-    for name in names:
-        cells = columns.cells[name]
+    for name, cells in columns.cells.items():
         for row in np.flatnonzero(_has(cells, ".") | _has(cells, ",")):
             cell = cells[row]
             with_point, with_comma = parse_number(cell, "."), parse_number(cell, ",")
             if (with_point is None) != (with_comma is None):
                 return "," if with_point is None else ".", f"as in {cell!r} on line {columns.lines[row]}"
-            is_plain_csv = columns.separator == "," and "," not in cell
+            is_plain_csv = columns.sheet.has_decimal_points and "," not in cell
             if doubt is None and with_point != with_comma and not is_plain_csv:
                 doubt = columns.error(
                     row,
@@ -103,12 +155,15 @@ def _find_decimal_mark(columns: Columns, names: Sequence[str]) -> tuple[str, str
     return ".", "by default"
 
 
-def _read_column(columns: Columns, name: str, mark: str, reason: str) -> np.ndarray:
+def _read_column(columns: Columns, name: str, mark: str, reason: str, may_be_blank: np.ndarray) -> np.ndarray:
     cells = columns.cells[name]
+    if (is_zero := blank_rows(cells, may_be_blank)).any():
+        cells = cells.copy()
+        cells[is_zero] = "0"
     numbers = _read_plain(cells, mark)
     if numbers is None:
         parse = functools.lru_cache(4096)(functools.partial(parse_number, mark=mark))
-        numbers = np.array([parse(cell) for cell in cells], float)  # None becomes NaN
+        numbers = np.fromiter(map(parse, cells), float, len(cells))  # None becomes NaN
 
     for row in np.flatnonzero(np.isnan(numbers))[:1]:
         cell = cells[row].strip()
@@ -118,6 +173,8 @@ def _read_column(columns: Columns, name: str, mark: str, reason: str) -> np.ndar
             cause = f"does not fit the file's decimal {_MARK_NAMES[mark]}, {reason}"
         elif re.fullmatch(r"\d+[-. ]+[^\W\d]{3,4}|[^\W\d]{3}-\d+|\d+([-/.])\d+\1\d+", cell):
             cause = "is not a number. A spreadsheet may have turned a fraction into a date"
+        elif cell in "-–—":
+            cause = "is not a number. Write 0 if it stands for zero"
         else:
             cause = "is not a number"
         raise columns.error(row, f"the {name} {cell!r} {cause}.")

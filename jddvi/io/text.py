@@ -4,10 +4,10 @@ import codecs
 import io
 import os
 import re
-import warnings
 from typing import BinaryIO, TextIO
 
 from jddvi.io import limits
+from jddvi.io.messages import warn
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -16,13 +16,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
-}
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
-    b"\x93NUMPY": "a single NumPy array",
-    b"PAR1": "a Parquet file",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "gbk", "cp932", "cp949")
 
@@ -35,18 +28,14 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def open_text(file: BinaryIO, encoding: str | None, *, prefer_utf8: bool = False) -> TextIO:
-    """Return the file as text, in the encoding that it marks, else the one given, else the one it shows."""
-    data = _read_within_limit(file)
-    for signature, kind in _NOT_TEXT.items():
-        if data.startswith(signature):
-            raise ValueError(f"this is {kind}, not a text table. Save the table as CSV.")
-
-    if prefer_utf8 and _try_decode(data, "utf-8"):
+def open_text(data: bytes, encoding: str | None, *, prefer_utf8: bool = False) -> TextIO:
+    """The bytes as text, in the encoding that they mark, else the one given, else the one they show."""
+    if prefer_utf8 and _is_valid(data, "utf-8"):
         encoding = None
     encoding = _marked_encoding(data) or encoding or _unmarked_utf16(data)
     try:
-        data.decode(encoding or "utf-8")
+        if not _is_valid(data, encoding or "utf-8"):
+            data.decode(encoding or "utf-8")  # to learn where
     except LookupError:
         raise ValueError(f"there is no text encoding called {encoding!r}.") from None
     except UnicodeDecodeError as error:
@@ -59,7 +48,7 @@ def open_text(file: BinaryIO, encoding: str | None, *, prefer_utf8: bool = False
     return io.TextIOWrapper(io.BytesIO(data), encoding or "utf-8", newline="")
 
 
-def _read_within_limit(file: BinaryIO) -> bytes:
+def read_within_limit(file: BinaryIO) -> bytes:
     size = os.fstat(file.fileno()).st_size
     blocks: list[bytes] = []
     num_read = 0  # a pipe has no size, so count as well
@@ -72,6 +61,17 @@ def _read_within_limit(file: BinaryIO) -> bytes:
         f"the file is larger than the limit for a table, {limits.MAX_TABLE_BYTES:,} bytes. "
         "Build the model with MDP.from_sparse and keep it as .npz."
     )
+
+
+def _is_valid(data: bytes, encoding: str) -> bool:
+    """Decode in pieces, since the whole text can take four times the memory of its bytes."""
+    text = io.TextIOWrapper(io.BytesIO(data), encoding, newline="")
+    try:
+        while text.read(2**20):
+            pass
+    except UnicodeError:
+        return False
+    return True
 
 
 def _marked_encoding(data: bytes) -> str | None:
@@ -98,10 +98,9 @@ def _code_page(data: bytes, position: int, line: int) -> str:
     partly_utf8 = not data.decode("utf-8", "ignore").isascii()
     western = _try_decode(data, "cp1252")
     if western and not partly_utf8 and not _NOT_WESTERN.search(western):
-        warnings.warn(
-            f"The file is not UTF-8, and was read as cp1252 (Western European): line {line} has "
-            f"{cell.decode('cp1252')!r}. If that is wrong, give --encoding (encoding= in Python).",
-            stacklevel=2,
+        warn(
+            f"the file is not UTF-8, and was read as cp1252 (Western European): line {line} has "
+            f"{cell.decode('cp1252')!r}. If that is wrong, give --encoding (encoding= in Python)."
         )
         return "cp1252"
     readings = [f"{text!r} in {name}" for name in _CODE_PAGES if (text := _try_decode(cell, name))]

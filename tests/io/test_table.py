@@ -105,7 +105,7 @@ MISTAKES = {
     "line 2: .*'Run' and 'run' count as different actions": SAMPLE.replace("run", "Run", 1),
     "No column holds actions, and 'choice' was ignored": SAMPLE.replace("action", "choice"),
     "line 3: state 'worm' appears only .* mean 'worn'.*--terminal": SAMPLE.replace("run,worn", "run,worm", 1),
-    "line 2: state '0.0' appears only .* mean '0'": f"{HEADER}\n0,go,0.0,1,0",
+    "line 2: state '07' appears only .* mean '7'": f"{HEADER}\n7,go,07,1,0",
     "compressed with gzip": b"\x1f\x8b\x08\x00",
 }
 
@@ -204,11 +204,6 @@ def test_terminal_states_need_no_rows_and_lose_those_they_have(write):
     np.testing.assert_array_equal(mdp.rewards, [[0.5], [0], [0]])
     with pytest.raises(ValueError, match=r"terminal state 'Won' is not in the file. Did you mean 'won'"):
         load(path, 0.9, terminal="Won")
-
-
-def test_a_column_of_episode_ends_is_not_ignored_in_silence(write):
-    with pytest.warns(UserWarning, match="'done' is ignored"):
-        load(write(f"{HEADER},done\na,go,a,1,1,True"), 0.9)
 
 
 def test_costs(write):

@@ -1,0 +1,69 @@
+"""Telling a comment from a row whose first cell merely starts like one, as the label `#1` does."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+
+from jddvi.io.columns import Columns
+from jddvi.io.labels import clean
+from jddvi.io.numbers import is_number
+from jddvi.io.sheet import COMMENT_MARK
+
+
+def drop_comments_by_labels(columns: Columns, known: Mapping[str, Sequence[str]]) -> Columns:
+    """For a table about a model, all of whose labels are `known`, by column."""
+    first = _first_column(columns)
+    if not columns.marked or first not in known:
+        return drop_comments(columns, ())
+    labels = set(map(clean, known[first]))
+    return _without_lines(columns, [line for line, cell in columns.marked.items() if cell not in labels])
+
+
+def drop_comments(columns: Columns, terminal: Collection[str]) -> Columns:
+    """For a table that is itself the only evidence of which labels there are."""
+    if not columns.marked:
+        return columns
+    first = _first_column(columns)
+    other = {"state": "next_state", "next_state": "state"}.get(first, "")
+    states = {*columns.labels[other].names, *terminal} if other in columns.labels else set()
+    peers = states.union(columns.labels[first].names if first in columns.labels else ())
+
+    def is_commented_out(cell: str) -> bool:
+        rest = COMMENT_MARK.sub("", cell, count=1)
+        return rest in peers or rest[:1].isspace() or (first not in columns.labels and is_number(rest))
+
+    unsure = {line: cell for line, cell in columns.marked.items() if cell not in states}
+    if len(columns.marked) == len(columns.lines) or any(map(COMMENT_MARK.match, states)):
+        # Labels here do start with the mark, so only what reads as a sentence is a comment.
+        sentences = [line for line, cell in unsure.items() if " " in cell]
+        return _without_lines(columns, [line for line in sentences if not _is_whole_row(columns, line)])
+
+    kept = {
+        line for line, cell in unsure.items() if not is_commented_out(cell) and _is_whole_row(columns, line)
+    }
+    labels = {unsure[line] for line in kept}
+    if kept:
+        columns.warn(
+            np.searchsorted(columns.lines, min(kept)),
+            f"{unsure[min(kept)]!r} is read as the first cell of a row. If the line is a comment, put a "
+            "space after its mark.",
+        )
+    return _without_lines(columns, [line for line, cell in unsure.items() if cell not in labels])
+
+
+def _first_column(columns: Columns) -> str:
+    return next((name for name, position in columns.positions.items() if position == 0), "")
+
+
+def _is_whole_row(columns: Columns, line: int) -> bool:
+    """Whether the cells after the first have a number wherever one belongs, and are not all empty."""
+    row, first = np.searchsorted(columns.lines, np.int32(line)), _first_column(columns)
+    numbers = [cells[row] for name, cells in columns.cells.items() if name != first]
+    labels = [column.of(row) for name, column in columns.labels.items() if name != first]
+    return all(map(is_number, numbers)) and any(labels)
+
+
+def _without_lines(columns: Columns, lines: list[int]) -> Columns:
+    if len(lines) == len(columns.lines):
+        raise ValueError("there are only comments below the header.")
+    return columns.select(~np.isin(columns.lines, lines)) if lines else columns

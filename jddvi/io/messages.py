@@ -1,0 +1,41 @@
+"""Errors and warnings that say which file, and which of its lines, they are about."""
+
+import contextvars
+import inspect
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+_MAX_LINES_LISTED = 6
+_prefix = contextvars.ContextVar("prefix", default="")
+
+
+@contextmanager
+def about(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Put a file's name on every `ValueError`, and on every warning from `warn`."""
+    token = _prefix.set(f"{os.fspath(path)}: ")
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{_prefix.get()}{error}") from None
+    finally:
+        _prefix.reset(token)
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the caller's own program, however deep in a reader this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__package__") == __package__:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(f"{_prefix.get()}{message}", stacklevel=level)
+
+
+def name_lines(lines: np.ndarray) -> str:
+    """'line 4', or 'lines 4, 7'."""
+    lines = np.atleast_1d(lines)
+    listed = ", ".join(map(str, lines[:_MAX_LINES_LISTED]))
+    more = f" and {len(lines) - _MAX_LINES_LISTED} more" if len(lines) > _MAX_LINES_LISTED else ""
+    return f"{'line' if len(lines) == 1 else 'lines'} {listed}{more}"

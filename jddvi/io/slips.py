@@ -1,0 +1,61 @@
+"""Mistyped labels that pass every check: a slip in an action's only row just makes a new state or action."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from jddvi.io.spelling import find_lookalikes, one_slip_from
+from jddvi.io.transitions import Transitions
+
+_MAX_SUSPECTS = 100
+_MAX_LETTERS = 64
+
+
+def warn_of_slips(table: Transitions, sums: np.ndarray) -> None:
+    """Warn of one state and one action at most. `sums` (S, A) adds up the probabilities of each pair."""
+    is_listed, is_whole = sums > 0, np.abs(sums - 1) < 0.05
+    is_entered = table.is_terminal.copy()
+    is_entered[table.next_states.codes[table.next_states.codes >= 0]] = True
+
+    states = table.states
+    for twin, slip in _slips(states.names, ~is_entered, is_listed, is_whole):
+        table.columns.warn(
+            states.codes == slip,
+            f"{_differ(states.names, twin, slip)} states, and nothing leads to {states.names[slip]!r}. "
+            "Is it a typing error?",
+        )
+        break
+    actions = table.actions
+    for twin, slip in _slips(actions.names, is_listed.sum(axis=0) == 1, is_listed.T, is_whole.T):
+        table.columns.warn(
+            actions.codes == slip,
+            f"{_differ(actions.names, twin, slip)} actions, and only one state has {actions.names[slip]!r}. "
+            "Is it a typing error?",
+        )
+        break
+
+
+def _slips(
+    labels: Sequence[str], is_suspect: np.ndarray, is_listed: np.ndarray, is_whole: np.ndarray
+) -> Iterator[tuple[int, int]]:
+    """Find a label and the suspect that may be a slip for it. The masks have a row for each label."""
+    suspects = np.flatnonzero(is_suspect)
+    if not len(suspects):
+        return
+    numbers = {label: number for number, label in enumerate(labels)}
+    for twins in find_lookalikes(labels):
+        first, second = (numbers[label] for label in twins)
+        if is_suspect[first] or is_suspect[second]:
+            yield (first, second) if is_suspect[second] else (second, first)
+
+    letters = [letter for letter in sorted(set("".join(labels))) if letter.isalpha()][:_MAX_LETTERS]
+    # A slip is rare, so it has few rows.
+    for suspect in suspects[np.argsort(is_listed[suspects].sum(axis=1), kind="stable")[:_MAX_SUSPECTS]]:
+        for label in one_slip_from(labels[suspect], numbers, letters):
+            # The rows of a slip are missing from the label that was meant.
+            if not (is_whole[suspect] & is_listed[numbers[label]]).any():
+                yield numbers[label], suspect
+
+
+def _differ(labels: Sequence[str], *twins: int) -> str:
+    return f"{labels[min(twins)]!r} and {labels[max(twins)]!r} count as different"
