@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jddvi
-from jddvi.cli import exit_codes, output, plot
+from jddvi.cli import exit_codes, interrupts, output, plot
 from jddvi.cli.arguments import build_parser
 from jddvi.cli.loading import load_in_float64
 from jddvi.cli.report import ProgressLog, results_csv, summary
@@ -18,7 +18,7 @@ from jddvi.methods.base import NoControlFormError
 
 
 def run(argv: Sequence[str] | None) -> int:
-    """Return the exit code of a solve. `entry.main` deals with every failure."""
+    """Return the exit code of a solve. `failures.py` deals with what is raised."""
     args = build_parser().parse_args(argv)
     with jax.enable_x64(True), warnings.catch_warnings():
         warnings.simplefilter("ignore", jddvi.ConvergenceWarning)  # the summary says it in terms of flags
@@ -33,22 +33,18 @@ def _run(args: argparse.Namespace) -> int:
     mdp = load_in_float64(
         args.file, args.discount, rewards=args.rewards, minimize=args.minimize, **endings, **reading
     )
+    policy = _read_policy(args, mdp, reading) if args.command == "evaluate" else None
 
-    progress = ProgressLog()
     given = {"method": args.method, "tol": args.tol, "max_steps": args.max_steps}
     options = {name: value for name, value in given.items() if value is not None}
-    if args.command == "solve":
-        solution = _solve(mdp, progress=progress, **options)
-        policy = np.asarray(solution.policy)
-    else:
-        if args.policy is not None:
-            policy = jddvi.io.load_policy(args.policy, mdp, **reading)
-        elif mdp.num_actions == 1:
-            policy = np.zeros(mdp.num_states, int)
+    with interrupts.kept_out_of_jax() as raise_if_interrupted:
+        progress = ProgressLog(on_pause=raise_if_interrupted)
+        if policy is None:
+            solution = _solve(mdp, progress=progress, **options)
+            policy = np.asarray(solution.policy)
         else:
-            raise ValueError(f"{args.file} has {mdp.num_actions} actions, so evaluate needs --policy FILE.")
-        solution = jddvi.evaluate(mdp, policy, progress=progress, **options)
-    values = np.asarray(solution.values)
+            solution = jddvi.evaluate(mdp, policy, progress=progress, **options)
+        values = np.asarray(solution.values)
 
     contents = {args.output: results_csv(mdp, -values if args.minimize else values, policy)}
     if plot_format:
@@ -64,6 +60,14 @@ def _by_label(terminal_values: list[tuple[str, float]]) -> dict[str, float]:
         if values.setdefault(label, value) is not value and values[label] != value:
             raise ValueError(f"--terminal-value gives {label!r} two values, {values[label]} and {value}.")
     return values
+
+
+def _read_policy(args: argparse.Namespace, mdp: jddvi.MDP, reading: dict[str, Any]) -> np.ndarray:
+    if args.policy is not None:
+        return jddvi.io.load_policy(args.policy, mdp, **reading)
+    if mdp.num_actions > 1:
+        raise ValueError(f"{args.file} has {mdp.num_actions} actions, so evaluate needs --policy FILE.")
+    return np.zeros(mdp.num_states, int)
 
 
 def _solve(mdp: jddvi.MDP, **options: Any) -> jddvi.Solution:

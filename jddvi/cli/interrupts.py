@@ -8,7 +8,7 @@ import atexit
 import os
 import signal
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
 from jddvi.cli import exit_codes
 
@@ -16,7 +16,7 @@ from jddvi.cli import exit_codes
 @contextmanager
 def ending_the_process() -> Iterator[None]:
     """Let Ctrl-C end the process on the spot: in this block, and again when Python shuts down."""
-    if signal.getsignal(signal.SIGINT) is not signal.default_int_handler:  # ignored, or the caller's business
+    if not _raises():  # it is ignored, or the caller handles it
         yield
         return
     with _handled(signal.SIGINT, _exit):
@@ -25,6 +25,22 @@ def ending_the_process() -> Iterator[None]:
         finally:
             # The last to be registered runs first, so before JAX's own clean-up.
             atexit.register(signal.signal, signal.SIGINT, _exit)
+
+
+@contextmanager
+def kept_out_of_jax() -> Iterator[Callable[[], None]]:
+    """Hold a `KeyboardInterrupt` back until the block ends, or calls the function that it is given."""
+    pending: list[int] = []
+
+    def raise_if_pending() -> None:
+        if pending:
+            raise KeyboardInterrupt
+
+    with (
+        _handled(signal.SIGINT, lambda received, _: pending.append(received)) if _raises() else nullcontext()
+    ):
+        yield raise_if_pending
+    raise_if_pending()
 
 
 @contextmanager
@@ -39,6 +55,10 @@ def postponed() -> Iterator[None]:
     finally:
         for received in pending:
             signal.raise_signal(received)
+
+
+def _raises() -> bool:
+    return signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def _exit(*_: object) -> None:

@@ -14,7 +14,6 @@ from jddvi.io import load
 
 def load_in_float64(path: str, discount: float | None, **options: Any) -> MDP:
     """`io.load`, with no number rounded to the dtype of an .npz."""
-    options = {name: value for name, value in options.items() if value is not None}
     placeholder = None if discount is None else 0.0  # float32 may round the real one to 1
     mdp = load(path, placeholder, **options)
     if mdp.dtype != np.float64:

@@ -3,6 +3,7 @@
 import decimal
 import re
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -51,11 +52,13 @@ def summary(solution: Solution) -> str:
 class ProgressLog:
     """Keeps each report for the plot, and prints one now and then, so that a short solve stays quiet."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_pause: Callable[[], None]) -> None:
+        self._on_pause = on_pause
         self.reports: list[Progress] = []
         self._last_printed = time.monotonic()
 
     def __call__(self, report: Progress) -> None:
+        self._on_pause()
         self.reports.append(report)
         if not report.finished and time.monotonic() - self._last_printed >= SECONDS_BETWEEN_REPORTS:
             say(f"solving: {_describe(report)}")

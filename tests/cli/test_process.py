@@ -29,6 +29,13 @@ def python(program, *args):
 
 
 @pytest.fixture
+def ctrl_c():
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    yield lambda: signal.raise_signal(signal.SIGINT)
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.fixture
 def closed_pipe():
     reader, writer = os.pipe()
     os.close(reader)
@@ -131,19 +138,28 @@ sys.exit(main())
     assert (done.returncode, done.stdout, done.stderr) == (130, "", "")
 
 
-def test_ctrl_c_waits_for_files_to_be_whole(tmp_path, monkeypatch):
+def test_ctrl_c_in_a_caller_s_process_waits_for_the_solve_to_pause(ctrl_c, monkeypatch, capsys):
+    stages = []
+
+    def solve(mdp, progress):
+        ctrl_c()
+        stages.append("compiled")
+        progress(jddvi.Progress(0, 0, 1.0, False))
+        stages.append("went on")
+
+    monkeypatch.setattr(jddvi, "solve", solve)
+    assert (main(SOLVE), stages, capsys.readouterr()) == (130, ["compiled"], ("", ""))
+
+
+def test_ctrl_c_waits_for_files_to_be_whole(ctrl_c, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(os, "fsync", lambda _: signal.raise_signal(signal.SIGINT))
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            output.write({"results": b"a", "plot": b"b"})
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    monkeypatch.setattr(os, "fsync", lambda _: ctrl_c())
+    with pytest.raises(KeyboardInterrupt):
+        output.write({"results": b"a", "plot": b"b"})
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"results": "a", "plot": "b"}
 
 
-def test_a_call_from_any_thread_leaves_the_signals_as_they_were(tmp_path, monkeypatch):
+def test_a_call_from_any_thread_leaves_the_signals_as_they_were(ctrl_c, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["jddvi", *SOLVE, "-o", str(tmp_path / "out.csv")])
     before = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
     codes = [main()]
