@@ -2,12 +2,13 @@
 
 import decimal
 import re
-import sys
 import time
+from collections.abc import Callable
 
 import numpy as np
 
 from jddvi import MDP, Progress, Solution, Status
+from jddvi.cli.streams import say
 from jddvi.drivers.solution import remedy
 from jddvi.io.labels import as_spreadsheet_text, labels_or_numbers
 
@@ -51,14 +52,16 @@ def summary(solution: Solution) -> str:
 class ProgressLog:
     """Keeps each report for the plot, and prints one now and then, so that a short solve stays quiet."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_pause: Callable[[], None]) -> None:
+        self._on_pause = on_pause
         self.reports: list[Progress] = []
         self._last_printed = time.monotonic()
 
     def __call__(self, report: Progress) -> None:
+        self._on_pause()
         self.reports.append(report)
         if not report.finished and time.monotonic() - self._last_printed >= SECONDS_BETWEEN_REPORTS:
-            print(f"solving: {_describe(report)}", file=sys.stderr)
+            say(f"solving: {_describe(report)}")
             self._last_printed = time.monotonic()
 
 
