@@ -1,0 +1,164 @@
+"""The drivers, and the ways in which a user's JAX program may call them.
+
+A way takes a function of one discount and a batch of discounts, and returns the batch of results.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental import checkify
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import jddvi
+from tests import catalog, reference
+
+ROWS = catalog.random_rows()
+POLICY, START, X = np.arange(12) % 3, np.full(12, 1 / 12), np.linspace(-1, 1, 12)
+TEMPERATURE, RATE = 0.5, 0.5
+
+
+def model(form="successors", discount=0.9):
+    return catalog.build(form, *ROWS, discount)
+
+
+def on_chain(mdp):
+    transitions, rewards, discount = reference.stored(mdp)
+    return *reference.chain(transitions, rewards, POLICY), discount
+
+
+def slope(mdp):
+    return jax.grad(lambda discount: jddvi.evaluate(mdp.replace(discount=discount), POLICY).values[0])(
+        mdp.discount
+    )
+
+
+def true_slope(mdp):
+    matrix, _, discount = on_chain(mdp)
+    return reference.linear_solve(matrix, matrix @ reference.policy_values(mdp, POLICY), discount)[0]
+
+
+def true_occupancy(mdp):
+    matrix, _, discount = on_chain(mdp)
+    return reference.linear_solve(matrix.T, START, discount)
+
+
+def true_q_values(mdp):
+    transitions, rewards, discount = reference.stored(mdp)
+    return rewards + discount * transitions @ X
+
+
+def true_trace(mdp):
+    matrix, rewards, discount = on_chain(mdp)
+    return rewards + discount * matrix @ rewards
+
+
+def learnt(mdp):
+    log = jddvi.sample(jax.random.key(0), mdp, POLICY, 3)
+    learner = jddvi.TD(lambda _: RATE)
+    return jddvi.learn(learner, log, num_states=12, discount=mdp.discount, initial_values=X).values
+
+
+def truly_learnt(mdp):
+    values = X.copy()
+    for state, _, next_state, _ in zip(*jddvi.sample(jax.random.key(0), mdp, POLICY, 3), strict=True):
+        target = ROWS[2][state, POLICY[state]] + float(mdp.discount) * values[next_state]
+        values[state] += RATE * (target - values[state])
+    return values
+
+
+# What each driver makes of a model, and the same by NumPy.
+DRIVERS = {
+    "solve": (lambda mdp: jddvi.solve(mdp).values, reference.optimal_values),
+    "soft solve": (
+        lambda mdp: jddvi.solve(mdp, temperature=TEMPERATURE).values,
+        lambda mdp: reference.soft_values(mdp, TEMPERATURE),
+    ),
+    "grad of evaluate": (slope, true_slope),
+    "trace": (
+        lambda mdp: jddvi.trace(mdp, POLICY, method=jddvi.VI(), num_steps=2, record=lambda v: v).history[2],
+        true_trace,
+    ),
+    "q_values": (lambda mdp: jddvi.q_values(mdp, X), true_q_values),
+    "occupancy": (lambda mdp: jddvi.occupancy(mdp, POLICY, START), true_occupancy),
+    "value_bounds": (lambda mdp: jddvi.value_bounds(mdp, X)[1], reference.optimal_values),
+    "sample and learn": (learnt, truly_learnt),
+}
+
+
+def mesh_of(axis_type):
+    return jax.make_mesh((jax.device_count(),), ("batch",), axis_types=(axis_type,))
+
+
+def split(batch, axis_type=AxisType.Explicit):
+    return jax.device_put(batch, NamedSharding(mesh_of(axis_type), PartitionSpec("batch")))
+
+
+def in_shard_map(f, batch):
+    specs = {"in_specs": PartitionSpec("batch"), "out_specs": PartitionSpec("batch")}
+    return jax.jit(jax.shard_map(f, mesh=mesh_of(AxisType.Explicit), **specs))(split(batch))
+
+
+def in_set_mesh(f, batch):
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        return jax.jit(jax.vmap(f))(split(batch))
+
+
+def exported(f, batch):
+    any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), batch.dtype)
+    return jax.export.export(jax.jit(jax.vmap(f)))(any_batch).call(batch)
+
+
+def checkified(f, batch):
+    error, results = one_by_one(jax.jit(checkify.checkify(f)), batch[:1])
+    return results
+
+
+def one_by_one(f, batch):
+    return jax.tree.map(lambda *parts: np.stack(parts), *map(f, batch))
+
+
+def in_mode(mode):
+    def way(f, batch):
+        batch = list(batch)
+        with mode():
+            results = list(map(f, batch))
+        return one_by_one(lambda result: result, results)
+
+    return way
+
+
+WAYS = {
+    "vmap on an Explicit mesh": lambda f, batch: jax.vmap(f)(split(batch)),
+    "vmap on an Auto mesh": lambda f, batch: jax.vmap(f)(split(batch, AxisType.Auto)),
+    "vmap in set_mesh": in_set_mesh,
+    "sweep on an Explicit mesh": lambda f, batch: jddvi.sweep(f, split(batch)),
+    "sweep in jit": lambda f, batch: jax.jit(lambda b: jddvi.sweep(f, b, batch_size=1))(split(batch)),
+    "vmap in shard_map": lambda f, batch: in_shard_map(jax.vmap(f), batch),
+    "scan in shard_map": lambda f, batch: in_shard_map(lambda part: lax.map(f, part), batch),
+    "pmap": lambda f, batch: jax.tree.map(
+        lambda x: np.concatenate(np.asarray(x)), jax.pmap(jax.vmap(f))(batch.reshape(-1, 2))
+    ),
+    "remat": lambda f, batch: one_by_one(jax.jit(jax.checkpoint(f)), batch),
+    "export": exported,
+    "checkify": lambda f, batch: one_by_one(lambda x, g=jax.jit(checkify.checkify(f)): g(x)[1], batch),
+    "enable_checks": in_mode(lambda: jax.enable_checks(True)),
+    "checking_leaks": in_mode(jax.checking_leaks),
+    "debug_nans": in_mode(lambda: jax.debug_nans(True)),
+    "debug_infs": in_mode(lambda: jax.debug_infs(True)),
+    "debug_key_reuse": in_mode(lambda: jax.debug_key_reuse(True)),
+    "strict dtypes": in_mode(lambda: jax.numpy_dtype_promotion("strict")),
+    "transfer_guard": in_mode(lambda: jax.transfer_guard("disallow")),
+    "disable_jit": in_mode(jax.disable_jit),
+}
+
+
+def check(way, drivers=tuple(DRIVERS), form="successors"):
+    mdp, discounts = model(form), np.linspace(0.5, 0.9, 2 * jax.device_count())
+    results = WAYS[way](
+        lambda discount: {name: DRIVERS[name][0](mdp.replace(discount=discount)) for name in drivers},
+        jnp.asarray(discounts),
+    )
+    for name in drivers:
+        truth = [DRIVERS[name][1](mdp.replace(discount=discount)) for discount in discounts]
+        np.testing.assert_allclose(results[name], np.float64(truth), rtol=1e-8, atol=1e-9, err_msg=name)
