@@ -15,7 +15,7 @@ from tests import catalog, reference
 
 ROWS = catalog.random_rows()
 POLICY, START, X = np.arange(12) % 3, np.full(12, 1 / 12), np.linspace(-1, 1, 12)
-TEMPERATURE, RATE = 0.5, 0.5
+TEMPERATURE, RATE, KEY = 0.5, 0.5, jax.random.key(0)
 
 
 def model(form="successors", discount=0.9):
@@ -27,15 +27,17 @@ def on_chain(mdp):
     return *reference.chain(transitions, rewards, POLICY), discount
 
 
+@jax.jit  # a bare grad moves a 1 to the device, and that needs a mesh or breaks a transfer guard
 def slope(mdp):
-    return jax.grad(lambda discount: jddvi.evaluate(mdp.replace(discount=discount), POLICY).values[0])(
-        mdp.discount
-    )
+    def total(discount):
+        return jddvi.evaluate(mdp.replace(discount=discount), POLICY).values.sum()
+
+    return jax.grad(total)(mdp.discount)
 
 
 def true_slope(mdp):
     matrix, _, discount = on_chain(mdp)
-    return reference.linear_solve(matrix, matrix @ reference.policy_values(mdp, POLICY), discount)[0]
+    return reference.linear_solve(matrix, matrix @ reference.policy_values(mdp, POLICY), discount).sum()
 
 
 def true_occupancy(mdp):
@@ -48,20 +50,24 @@ def true_q_values(mdp):
     return rewards + discount * transitions @ X
 
 
+def traced(mdp):
+    return jddvi.trace(mdp, POLICY, method=jddvi.VI(), num_steps=2, record=lambda values: values).history
+
+
 def true_trace(mdp):
     matrix, rewards, discount = on_chain(mdp)
-    return rewards + discount * matrix @ rewards
+    return [0 * rewards, rewards, rewards + discount * matrix @ rewards]
 
 
 def learnt(mdp):
-    log = jddvi.sample(jax.random.key(0), mdp, POLICY, 3)
+    log = jddvi.sample(KEY, mdp, POLICY, 3)
     learner = jddvi.TD(lambda _: RATE)
     return jddvi.learn(learner, log, num_states=12, discount=mdp.discount, initial_values=X).values
 
 
 def truly_learnt(mdp):
     values = X.copy()
-    for state, _, next_state, _ in zip(*jddvi.sample(jax.random.key(0), mdp, POLICY, 3), strict=True):
+    for state, _, next_state, _ in zip(*jddvi.sample(KEY, mdp, POLICY, 3), strict=True):
         target = ROWS[2][state, POLICY[state]] + float(mdp.discount) * values[next_state]
         values[state] += RATE * (target - values[state])
     return values
@@ -75,10 +81,7 @@ DRIVERS = {
         lambda mdp: reference.soft_values(mdp, TEMPERATURE),
     ),
     "grad of evaluate": (slope, true_slope),
-    "trace": (
-        lambda mdp: jddvi.trace(mdp, POLICY, method=jddvi.VI(), num_steps=2, record=lambda v: v).history[2],
-        true_trace,
-    ),
+    "trace": (traced, true_trace),
     "q_values": (lambda mdp: jddvi.q_values(mdp, X), true_q_values),
     "occupancy": (lambda mdp: jddvi.occupancy(mdp, POLICY, START), true_occupancy),
     "value_bounds": (lambda mdp: jddvi.value_bounds(mdp, X)[1], reference.optimal_values),
@@ -110,8 +113,8 @@ def exported(f, batch):
 
 
 def checkified(f, batch):
-    error, results = one_by_one(jax.jit(checkify.checkify(f)), batch[:1])
-    return results
+    checked = jax.jit(checkify.checkify(f))
+    return one_by_one(lambda discount: checked(discount)[1], batch)
 
 
 def one_by_one(f, batch):
@@ -141,7 +144,7 @@ WAYS = {
     ),
     "remat": lambda f, batch: one_by_one(jax.jit(jax.checkpoint(f)), batch),
     "export": exported,
-    "checkify": lambda f, batch: one_by_one(lambda x, g=jax.jit(checkify.checkify(f)): g(x)[1], batch),
+    "checkify": checkified,
     "enable_checks": in_mode(lambda: jax.enable_checks(True)),
     "checking_leaks": in_mode(jax.checking_leaks),
     "debug_nans": in_mode(lambda: jax.debug_nans(True)),

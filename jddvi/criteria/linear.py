@@ -54,7 +54,7 @@ def inverse_row_sums(chain: PolicyOperator) -> Array:
 def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, budget: Array) -> Pair:
     """Solve (I − γP^π) x + g = rhs with mean x = 0. Then c = g / (1 − γ)."""
     transitions, discount = lax.stop_gradient((chain.transitions, chain.discount))
-    zero = jnp.zeros((), rhs.dtype)
+    zero = jnp.zeros_like(rhs, shape=())
 
     def bordered(unknowns: Pair) -> Pair:
         x, gain = unknowns
@@ -158,7 +158,7 @@ def _solve(system: System, task: _Task, budget: Array) -> Pair:
         size, zero = system.measure(residual), jnp.int32(0)
         return varying.while_loop(unfinished, correct, _Round(x, residual, size, size, zero, zero))
 
-    x = task.fix_constant(opaque_zeros(size, dtype))
+    x = task.fix_constant(varying.vary(opaque_zeros(size, dtype), varying.varying_axes(task.rhs)))
     if float32_pays(size, dtype):
         rough_budget = jnp.where(float32_suffices(system.discount.max()), budget, 0)
         x = rounds(system.replace(rough=True), x, rough_budget).x

@@ -168,7 +168,7 @@ class Refiner(PyTree):
         width = magnitude(now.values - now.answer.point.values)
         return (
             (now.num_steps // RANGE >= criterion.step_budget)
-            | (now.forcing.stalls >= PATIENCE + jnp.where(is_blurred, 0, detour))
+            | (now.forcing.stalls.astype(detour.dtype) >= PATIENCE + jnp.where(is_blurred, 0, detour))
             | ~jnp.isfinite(seen.size)
             | (now.is_enclosing & (width > USELESS * now.answer.error_bound))
         )

@@ -1,4 +1,4 @@
-"""Tests that need three devices. tests/test_sharding.py runs them in a process that simulates those."""
+"""Tests that need three devices. tests/mdp/test_sharding.py runs them in a process that simulates those."""
 
 import math
 import re
