@@ -11,9 +11,11 @@ import numpy as np
 import jddvi
 from jddvi.cli import exit_codes, interrupts, output, plot
 from jddvi.cli.arguments import build_parser
-from jddvi.cli.loading import load_in_float64
 from jddvi.cli.report import ProgressLog, results_csv, summary
 from jddvi.cli.streams import say
+from jddvi.io.endings import Endings
+from jddvi.io.files import read_model
+from jddvi.io.options import Options
 from jddvi.methods.base import NoControlFormError
 
 
@@ -28,12 +30,8 @@ def run(argv: Sequence[str] | None) -> int:
 def _run(args: argparse.Namespace) -> int:
     output.check_destinations(args)
     plot_format = None if args.plot is None else plot.check_format(args.plot)
-    reading = {"normalize": args.normalize, "encoding": args.encoding, "decimal": args.decimal}
-    endings = {"terminal": args.terminal, "terminal_values": _by_label(args.terminal_value)}
-    mdp = load_in_float64(
-        args.file, args.discount, rewards=args.rewards, minimize=args.minimize, **endings, **reading
-    )
-    policy = _read_policy(args, mdp, reading) if args.command == "evaluate" else None
+    mdp = _read_model(args)
+    policy = _read_policy(args, mdp) if args.command == "evaluate" else None
 
     given = {"method": args.method, "tol": args.tol, "max_steps": args.max_steps}
     options = {name: value for name, value in given.items() if value is not None}
@@ -54,6 +52,14 @@ def _run(args: argparse.Namespace) -> int:
     return exit_codes.CONVERGED if solution.converged else exit_codes.NOT_CONVERGED
 
 
+def _read_model(args: argparse.Namespace) -> jddvi.MDP:
+    endings = Endings.checked(args.terminal, _by_label(args.terminal_value), args.minimize)
+    options = Options(
+        args.discount, endings, args.normalize, args.minimize, args.encoding, args.decimal, in_float64=True
+    )
+    return read_model(args.file, args.rewards, options)
+
+
 def _by_label(terminal_values: list[tuple[str, float]]) -> dict[str, float]:
     values: dict[str, float] = {}
     for label, value in terminal_values:
@@ -62,12 +68,16 @@ def _by_label(terminal_values: list[tuple[str, float]]) -> dict[str, float]:
     return values
 
 
-def _read_policy(args: argparse.Namespace, mdp: jddvi.MDP, reading: dict[str, Any]) -> np.ndarray:
+def _read_policy(args: argparse.Namespace, mdp: jddvi.MDP) -> np.ndarray:
     if args.policy is not None:
-        return jddvi.io.load_policy(args.policy, mdp, **reading)
-    if mdp.num_actions > 1:
+        return jddvi.io.load_policy(
+            args.policy, mdp, normalize=args.normalize, encoding=args.encoding, decimal=args.decimal
+        )
+    allowed = np.isfinite(np.asarray(mdp.rewards))
+    has_choice = allowed.sum(axis=1) > 1
+    if np.any(has_choice if mdp.terminal is None else has_choice & ~np.asarray(mdp.terminal)):
         raise ValueError(f"{args.file} has {mdp.num_actions} actions, so evaluate needs --policy FILE.")
-    return np.zeros(mdp.num_states, int)
+    return allowed.argmax(axis=1)
 
 
 def _solve(mdp: jddvi.MDP, **options: Any) -> jddvi.Solution:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jddvi.io.headings import bearing
-from jddvi.io.labels import Labels, clean
+from jddvi.io.headings import Layout, bearing, is_index
+from jddvi.io.labels import Labels, clean, is_blank
 from jddvi.io.messages import name_lines, warn
+from jddvi.io.numbers import is_number, parse_flag
 from jddvi.io.sheet import COMMENT_MARK, NUMBER_COLUMNS, Block, Sheet
 
 _TEXT = np.dtypes.StringDType()
@@ -31,7 +32,7 @@ class Columns:
         lines: the line of the file on which each row starts.
         labels: the columns of states, actions and flags.
         cells: the columns of numbers.
-        watched: by position, the ignored columns whose headings suggest that they matter.
+        watched: by position, the ignored columns whose headings or numbers suggest that they matter.
         marked: by line, the first cells that start as a comment does.
     """
 
@@ -77,7 +78,7 @@ class Columns:
         return {
             header[i] or f"column {i + 1}": list(map(clean, cells[i]))
             for i in ignored
-            if not (_NO_HEADING.fullmatch(header[i]) and all(map(str.isdigit, cells[i])))
+            if not (is_index(header[i]) and all(map(str.isdigit, cells[i])))
         }
 
 
@@ -87,13 +88,10 @@ def read_columns(sheet: Sheet) -> Columns:
     positions = layout.positions(header)
     numbers = {name: i for name, i in positions.items() if name in NUMBER_COLUMNS}
     labels = {name: _LabelReader() for name in positions if name not in numbers}
-    watched = [
-        i
-        for i, heading in enumerate(header)
-        if i not in positions.values()
-        and (layout.meaning(heading) or (layout.describes_model and bearing(heading)))
-    ]
-    texts: dict[int, list[np.ndarray]] = {i: [] for i in (*numbers.values(), *watched)}
+    ignored = [i for i in range(len(header)) if i not in positions.values()]
+    watched = [i for i in ignored if _may_matter(header[i], layout)]
+    unsure = [i for i in ignored if layout.describes_model and i not in watched and not is_index(header[i])]
+    texts: dict[int, list[np.ndarray]] = {i: [] for i in (*numbers.values(), *watched, *unsure)}
     is_unnamed = [bool(_NO_HEADING.fullmatch(heading)) for heading in header]
     unnamed = [i for i in range(is_unnamed.index(False), len(header)) if is_unnamed[i]]  # not the index
 
@@ -104,6 +102,12 @@ def read_columns(sheet: Sheet) -> Columns:
         lines.extend(block.lines)
         for name, reader in labels.items():
             reader.add(cells[positions[name]])
+        for position in [i for i in unsure if any(cells[i])]:  # its first entries show what it holds
+            unsure.remove(position)
+            if all(map(_is_quantity, cells[position])):
+                watched.append(position)
+            else:
+                del texts[position]
         for position, parts in texts.items():
             parts.append(np.array(cells[position], _TEXT))
         if _MARKED_LINE.search("\n".join(["", *cells[0]])):
@@ -119,6 +123,14 @@ def read_columns(sheet: Sheet) -> Columns:
         {i: np.concatenate(texts.pop(i)) for i in watched},
         marked,
     )
+
+
+def _may_matter(heading: str, layout: Layout) -> bool:
+    return bool(layout.meaning(heading) or (layout.describes_model and bearing(heading)))
+
+
+def _is_quantity(cell: str) -> bool:
+    return is_blank(cell) or is_number(cell) or parse_flag(cell) is not None
 
 
 class _LabelReader:

@@ -5,7 +5,9 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jddvi.io.columns import Columns
+from jddvi.io.headings import is_index
 from jddvi.io.labels import clean
+from jddvi.io.messages import warn
 from jddvi.io.numbers import is_number
 from jddvi.io.sheet import COMMENT_MARK
 
@@ -28,9 +30,11 @@ def drop_comments(columns: Columns, terminal: Collection[str]) -> Columns:
     states = {*columns.labels[other].names, *terminal} if other in columns.labels else set()
     peers = states.union(columns.labels[first].names if first in columns.labels else ())
 
+    is_numbered = first in columns.cells or (not first and is_index(columns.sheet.header[0]))
+
     def is_commented_out(cell: str) -> bool:
-        rest = COMMENT_MARK.sub("", cell, count=1)
-        return rest in peers or rest[:1].isspace() or (first not in columns.labels and is_number(rest))
+        rest = COMMENT_MARK.sub("", cell, count=1).strip()
+        return rest in peers or (is_numbered and (not rest or is_number(rest)))
 
     unsure = {line: cell for line, cell in columns.marked.items() if cell not in states}
     if len(columns.marked) == len(columns.lines) or any(map(COMMENT_MARK.match, states)):
@@ -38,15 +42,19 @@ def drop_comments(columns: Columns, terminal: Collection[str]) -> Columns:
         sentences = [line for line, cell in unsure.items() if " " in cell]
         return _without_lines(columns, [line for line in sentences if not _is_whole_row(columns, line)])
 
-    kept = {
-        line for line, cell in unsure.items() if not is_commented_out(cell) and _is_whole_row(columns, line)
-    }
-    labels = {unsure[line] for line in kept}
-    if kept:
-        columns.warn(
-            np.searchsorted(columns.lines, min(kept)),
-            f"{unsure[min(kept)]!r} is read as the first cell of a row. If the line is a comment, put a "
-            "space after its mark.",
+    # What is left may be a row or a comment. Only `# ` is so rare in a label that it counts as a comment.
+    rows = {line: cell for line, cell in unsure.items() if not is_commented_out(cell)}
+    rows = {line: cell for line, cell in rows.items() if _is_whole_row(columns, line)}
+    labels = {cell for cell in rows.values() if not cell.startswith("# ")}
+    if kept := [line for line, cell in rows.items() if cell in labels]:
+        warn(
+            f"line {kept[0]}: {rows[kept[0]]!r} is read as the first cell of a row. If the line is a "
+            "comment, start it with '# '."
+        )
+    if dropped := [line for line, cell in rows.items() if cell not in labels]:
+        warn(
+            f"line {dropped[0]} is read as a comment. If it is a row whose first cell is "
+            f"{rows[dropped[0]]!r}, change that cell."
         )
     return _without_lines(columns, [line for line, cell in unsure.items() if cell not in labels])
 

@@ -3,14 +3,15 @@
 import functools
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TextIO
 
-from jddvi.io.headings import Layout
+from jddvi.io.headings import Layout, heading_key
 from jddvi.io.messages import warn
 from jddvi.io.quoting import split_first_row, split_rows
 from jddvi.io.sheet import COMMENT_MARK, NUMBER_COLUMNS, Block, Row, Sheet
 
+_SEPARATORS = (",;\t", "| ")  # a line that the first split into a header is preferred
 _MAX_LINES_ABOVE_HEADER = 100
 _MAX_LINES_OF_HEADER = 20
 _MAX_HEADER_LENGTH = 100_000
@@ -47,13 +48,13 @@ def read_sheet(text: TextIO, layout: Layout) -> Sheet:
 
 
 def _find_header(top: list[str], layout: Layout) -> _Header:
-    """The first line that has every required column, or else the one that has the most."""
+    """The line that has every required column, or else the one that has the most."""
     if not any(map(str.strip, top)):
         raise ValueError("the file is empty.")
     nearest = None
-    for header in _possible_headers(top, layout):
+    for header in _possible_headers(top, layout, _SEPARATORS):
         if not layout.missing(header.positions):
-            return header
+            return _plainest(header, top, layout)
         if len(header.positions) > (len(nearest.positions) if nearest else 0):
             nearest = header
     # A short heading such as `a` or `start` is as likely to be a label in a table with no header.
@@ -64,11 +65,27 @@ def _find_header(top: list[str], layout: Layout) -> _Header:
     return nearest
 
 
-def _possible_headers(top: list[str], layout: Layout) -> Iterator[_Header]:
+def _plainest(header: _Header, top: list[str], layout: Layout) -> _Header:
+    """A line such as `s,a,s',p,r` may be a legend, above a header that spells the names out."""
+
+    def num_spelt_out(header: _Header) -> int:
+        return sum(heading_key(header.cells[i]) == heading_key(name) for name, i in header.positions.items())
+
+    if num_spelt_out(header) == len(header.positions):
+        return header
+    others = (
+        other
+        for other in _possible_headers(top, layout, [header.separator])
+        if not layout.missing(other.positions) and not COMMENT_MARK.match(other.cells[0])
+    )
+    return max([header, *others], key=num_spelt_out)
+
+
+def _possible_headers(top: list[str], layout: Layout, groups: Sequence[str]) -> Iterator[_Header]:
     """Each way to read a line as the header. A comment or a sentence may name the columns too, so is last."""
     starts = [i for i, line in enumerate(top[: _MAX_LINES_ABOVE_HEADER + 1]) if '["' not in line]  # JSON
     starts.sort(key=lambda i: bool(COMMENT_MARK.match(top[i])))
-    for separators in (",;\t", "| "):
+    for separators in groups:
         for start, separator in itertools.product(starts, separators):
             lines = top[start : start + _MAX_LINES_OF_HEADER]
             if separator == " ":

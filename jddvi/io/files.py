@@ -16,12 +16,13 @@ from jddvi.io.endings import Endings
 from jddvi.io.headings import POLICY_LAYOUT, Layout, model_layout, reward_layout
 from jddvi.io.messages import about
 from jddvi.io.npz import read_npz, write_npz
+from jddvi.io.options import Options
 from jddvi.io.policy import read_policy
 from jddvi.io.rewards import read_rewards
 from jddvi.io.sheet import Sheet
 from jddvi.io.table import checked_parts
 from jddvi.io.text import open_text, read_within_limit
-from jddvi.io.transitions import read_transitions
+from jddvi.io.transitions import Transitions, read_transitions
 from jddvi.mdp import MDP
 
 
@@ -62,40 +63,31 @@ def load(
     Raises:
         ValueError: The file is not a valid model, or is ambiguous. The message names the line and the cause.
     """
-    ends = Endings.checked(terminal, terminal_values, minimize)
     if not isinstance(rewards, str | os.PathLike | None):
         raise TypeError(
             f"rewards must be the path of a table, not a {type(rewards).__name__}. To give a model an array "
             "of rewards, use mdp.replace(rewards=...)."
         )
+    endings = Endings.checked(terminal, terminal_values, minimize)
+    return read_model(path, rewards, Options(discount, endings, normalize, minimize, encoding, decimal))
+
+
+def read_model(path: str | os.PathLike[str], rewards: str | os.PathLike[str] | None, options: Options) -> MDP:
+    """`load`, with its options checked."""
     with open(path, "rb") as file, about(path):
         if _is_npz(file, path):
             if rewards is not None:
                 raise ValueError("an .npz holds its own rewards. Leave out --rewards (rewards= in Python).")
-            return read_npz(file, discount, endings=ends, normalize=normalize, minimize=minimize)
-        sheet = _open_sheet(file, model_layout(minimize=minimize, has_rewards=rewards is None), encoding)
-        if discount is None:
-            raise ValueError("a table holds no discount. Give --discount (discount= in Python).")
-        if (
-            rewards is not None
-            and (position := sheet.layout.positions(sheet.header).get("reward")) is not None
-        ):
-            raise ValueError(
-                f"the rewards are given twice, in the column {sheet.header[position]!r} and in "
-                f"{os.fspath(rewards)}. Remove that column, or leave out --rewards (rewards= in Python)."
-            )
-        table = read_transitions(sheet, discount, endings=ends, minimize=minimize, decimal=decimal)
+            return read_npz(file, options)
+        table = _read_transitions(file, rewards, options)
     if rewards is not None:
         with open(rewards, "rb") as file, about(rewards):
-            sheet = _open_sheet(file, reward_layout(minimize=minimize), encoding, prefer_utf8=True)
-            table = table.paying(
-                read_rewards(sheet, table, discount, endings=ends, minimize=minimize, decimal=decimal)
-            )
+            table = table.paying(_read_rewards(file, table, options))
     with about(path):
-        parts = checked_parts(table, ends, normalize=normalize)
-        del sheet, table  # building the model takes the most memory
-        mdp = parts.build(discount)
-    if minimize:
+        parts = checked_parts(table, options)
+        del table  # building the model takes the most memory
+        mdp = parts.build(options.discount)
+    if options.minimize:
         note_costs(mdp)
     return mdp
 
@@ -147,6 +139,27 @@ def _is_npz(file: BufferedReader, path: str | os.PathLike[str]) -> bool:
         return True
     formats.refuse_binary_format(head)
     return _has_npz_suffix(path)
+
+
+def _read_transitions(
+    file: BufferedReader, rewards: str | os.PathLike[str] | None, options: Options
+) -> Transitions:
+    layout = model_layout(minimize=options.minimize, has_rewards=rewards is None)
+    sheet = _open_sheet(file, layout, options.encoding)
+    if options.discount is None:
+        raise ValueError("a table holds no discount. Give --discount (discount= in Python).")
+    if rewards is not None and (position := layout.positions(sheet.header).get("reward")) is not None:
+        raise ValueError(
+            f"the rewards are given twice, in the column {sheet.header[position]!r} and in "
+            f"{os.fspath(rewards)}. Remove that column, or leave out --rewards (rewards= in Python)."
+        )
+    return read_transitions(sheet, options)
+
+
+def _read_rewards(file: BufferedReader, table: Transitions, options: Options) -> np.ndarray:
+    headings = {name: table.columns.heading(name) for name in table.columns.positions}
+    layout = reward_layout(headings, minimize=options.minimize)
+    return read_rewards(_open_sheet(file, layout, options.encoding, prefer_utf8=True), table, options)
 
 
 def _open_sheet(

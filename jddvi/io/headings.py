@@ -3,7 +3,7 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -16,20 +16,22 @@ def _with_ids(names: str) -> list[str]:
 # As `heading_key` spells them. Of two that a header has, the earlier in its list is read.
 _STATE = _with_ids(
     "state currentstate fromstate from statefrom states sourcestate startstate originstate initialstate "
-    "oldstate currstate curstate presentstate statet source src origin start current s st s0 state0 s1 "
-    "state1 i"
+    "oldstate prevstate previousstate laststate currstate curstate presentstate statet source src origin "
+    "start current s st s0 state0 s1 state1 i observation obs"
 )
 _NEXT_STATE = _with_ids(
     "nextstate tostate successor next to stateto statenext nextstates successorstate newstate endstate "
     "targetstate destinationstate deststate resultstate resultingstate stateprime statet1 target destination "
-    "dest dst end sprime sp snext nexts ns st1 s2 state2 s1 state1 j"
+    "dest dst end sprime sp snext nexts ns st1 s2 state2 s1 state1 j nextobservation nextobs"
 )
+_EARLIER_STATE = ["prevstate", "previousstate", "laststate", "oldstate", "fromstate", "from"]
 _ACTION = _with_ids("action actions actiontaken actiont act decision control a at")
 _CHOSEN_ACTION = ["action", "actions", "policy", "bestaction", "optimalaction", *_ACTION]
 _PROBABILITY = ["probability", "prob", "p", "probabilities", "probs", "proba", "pr"]
 _TRANSITION_PROBABILITY = ["transitionprobability", "transitionprob", "transprob", "tsas", "pij"]
 COUNTS = ["count", "counts", "frequency", "freq"]
-_REWARD = ["reward", "rewards", "immediatereward", "expectedreward", "payoff", "rew", "r", "rt", "rt1"]
+_REWARD = ["reward", "rewards", "immediatereward", "expectedreward", "transitionreward", "rewardvalue"]
+_REWARD += ["payoff", "rew", "r", "rt", "rt1"]
 _COST = ["cost", "costs", "immediatecost", "expectedcost", "c"]
 _DONE = ["terminated", "done", "terminal", "isterminated", "isdone", "isterminal", "dones", "terminals"]
 
@@ -37,14 +39,18 @@ _DONE = ["terminated", "done", "terminal", "isterminated", "isdone", "isterminal
 _BEARINGS = {
     "discount": re.compile(r".*discount.*|gamma|γ|beta|β"),
     "amount": re.compile(r".*(reward|cost|penalt|payoff|profit|revenue|bonus|utility|terminalvalue).*|r|c"),
-    "ending": re.compile(r"(is)?(next)?(state)?(is)?(termin.*|truncated|absorbing|final|done)(state)?"),
+    "ending": re.compile(
+        r"(is|not)?(next)?(state|episode|game)?(is)?(termin.*|truncated|absorbing|final|done|ends?|over)"
+        r"(state|(of)?episode)?"
+    ),
     "factor": re.compile(
         r"(is|action)?(allowed|feasible|valid|legal|available|enabled|active|mask)|weight|(transition)?rate"
         r"|duration|(sojourn|holding)time|.*prob(?!lem).*|p"
     ),
-    "index": re.compile(r"t|time|timestep|step|stage|period|epoch|season|observation|obs|player|scenario"),
+    "index": re.compile(r"t|time|timestep|step|stage|period|epoch|season|player|scenario"),
     "horizon": re.compile(r"(time)?horizon"),
 }
+_ROW_NUMBERS = re.compile(r"(unnamed\d+)?|(row|line|transition|record)?(id|index|idx|no|nr|num|number)?|x|v1")
 _KNOWN = {*_STATE, *_NEXT_STATE, *_ACTION, *_TRANSITION_PROBABILITY}
 _UNIT = re.compile(r"(?<=.)[(\[][^()\[\]]*[)\]]$", re.DOTALL)
 _PRIME = re.compile(r"(?<=^s)_$|(?<=^s)['’′]$|(?<=^state)['’′]$")
@@ -61,6 +67,11 @@ def bearing(heading: str) -> str | None:
     """How a column that is not read bears on the model, if its heading shows that it does."""
     key = heading_key(heading)
     return next((kind for kind, pattern in _BEARINGS.items() if pattern.fullmatch(key)), None)
+
+
+def is_index(heading: str) -> bool:
+    """Whether a heading is one that people and programs give to the numbers of the rows."""
+    return bool(_ROW_NUMBERS.fullmatch(heading_key(heading)))
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,8 @@ class Layout:
         """Where the header has each column that it has."""
         free = {heading_key(heading): i for i, heading in reversed(list(enumerate(header)))}
         positions = {}
+        if self._arrives_in_state(free):
+            positions["next_state"] = free.pop("state")
         for name, keys in self.names.items():
             if key := next((key for key in keys if key in free), None):
                 positions[name] = free.pop(key)
@@ -97,15 +110,15 @@ class Layout:
     def check(self, header: Sequence[str], line: int) -> None:
         """Refuse a header that lacks a column, has one twice, or misspells one that may be left out."""
         positions, keys = self.positions(header), list(map(heading_key, header))
+        unread = [key for i, key in enumerate(keys) if i not in positions.values()]
         if missing := self.missing(positions):
             raise ValueError(
                 f"line {line}: the header has no column {' or '.join(map(repr, missing))}, "
-                f"only {', '.join(map(repr, header[:20]))}. {self._advice(missing, keys)}"
+                f"only {', '.join(map(repr, header[:20]))}. {self._advice(missing, unread)}"
             )
         for name, position in positions.items():
             if name != "done" and keys.count(keys[position]) > 1:
                 raise ValueError(f"line {line}: the header has more than one column {name!r}.")
-        unread = [key for i, key in enumerate(keys) if i not in positions.values()]
         for name in self.names:
             close = difflib.get_close_matches(heading_key(name), unread, 1, 0.8)
             if close and name not in (*positions, "done"):
@@ -117,13 +130,23 @@ class Layout:
     def describe(self) -> str:
         return f"The columns are {', '.join(name for name in self.names if name != 'done')}."
 
-    def _advice(self, missing: list[str], keys: list[str]) -> str:
-        if missing == ["reward"] and not set(_COST).isdisjoint(keys):
+    def _arrives_in_state(self, keys: Collection[str]) -> bool:
+        """Whether `state` is the next state, as beside `previous_state`. A second table would be unclear."""
+        return (
+            all([name] in self.required for name in ("next_state", "reward"))
+            and "state" in keys
+            and any(key in keys for key in _EARLIER_STATE)
+            and not any(key in keys for key in self.names["next_state"])
+        )
+
+    def _advice(self, missing: list[str], unread: list[str]) -> str:
+        if missing == ["reward"] and not set(_COST).isdisjoint(unread):
             return "To read the costs, give --minimize (minimize=True in Python)."
+        rename = "If it has another heading, rename it. " if any(unread) else ""
         if missing == ["reward"] and "probability" in self.names:
-            return "If the rewards are in a table of their own, give --rewards (rewards= in Python)."
+            return f"{rename}If the rewards are in a table of their own, give --rewards (rewards= in Python)."
         if missing == ["probability"]:
-            return "If each row is one sampled transition, add a column 'count' that is 1 in every row."
+            return f"{rename}If each row is one sampled transition, add a column 'count' with 1 in every row."
         return self.describe()
 
 
@@ -141,8 +164,13 @@ def model_layout(*, minimize: bool, has_rewards: bool) -> Layout:
     return Layout(names, [*required, ["reward"]] if has_rewards else required)
 
 
-def reward_layout(*, minimize: bool) -> Layout:
-    keys = {"state": _STATE, "action": _ACTION, "next_state": _NEXT_STATE}
+def reward_layout(model_headings: Mapping[str, str], *, minimize: bool) -> Layout:
+    """A table of rewards. A heading such as `s1` means here what it means in the table of transitions."""
+    meanings = {heading_key(heading): name for name, heading in model_headings.items()}
+    keys = {
+        name: [key for key in dict.fromkeys([*usual, *meanings]) if meanings.get(key, name) == name]
+        for name, usual in (("state", _STATE), ("action", _ACTION), ("next_state", _NEXT_STATE))
+    }
     return Layout(keys | {"reward": [*_reward_names(minimize), "value"]}, [list(keys), ["reward"]])
 
 
@@ -154,4 +182,5 @@ POLICY_LAYOUT = Layout(
 
 
 def _reward_names(minimize: bool) -> list[str]:
+    """To minimize, a plain `cost` is read before a plain `reward`, and both before the other headings."""
     return _COST[:2] + _REWARD[:2] + _COST[2:] + _REWARD[2:] if minimize else _REWARD

@@ -13,37 +13,35 @@ from jddvi.io.messages import warn
 from jddvi.io.numbers import is_number, parse_flag, parse_number
 from jddvi.io.sheet import COMMENT_MARK
 
-# For each kind of `headings.bearing`.
+# For each kind of `headings.bearing`, and for any other column of numbers or flags.
 _ADVICE = {
     "discount": "The model has one discount, the one given with --discount (discount= in Python).",
     "amount": "If it is part of what a transition pays, add it into one column.",
-    "ending": "A column 'done' marks the transitions that end an episode.",
+    "ending": "To end an episode, give the table of transitions a column 'done'.",
     "factor": "Only the rows that are listed, and their probabilities, make the model.",
     "index": "If the model depends on it, make it part of the state.",
     "horizon": "The model has no last step.",
+    "other": "If it bears on the model, work it into the other columns.",
 }
 # Beside a plain heading, these may be a citation or another name for the same state.
-_VAGUE = re.compile(
-    r"source|src|origin|start|current|target|dest.*|end|control|at|[ij]|id.*|.*(id|x|name|label)"
-)
+_VAGUE = re.compile(r"source|src|origin|start|current|target|dest.*|control|at|[ij]|id.*|.*(id|x|name|label)")
 _STATED_DISCOUNT = re.compile(r"(?:discount(?:[ _]factor)?|gamma|γ)\W*?(0?[.,]\d+)", re.IGNORECASE)
 _CELLS_SAMPLED = 1000
 
 
 def warn_of_ignored(columns: Columns, discount: Any = None) -> None:
     """Warn of whatever is ignored and may have been meant to count."""
-    given = (
-        float(discount) if is_concrete(discount) and np.ndim(discount) == 0 and discount is not None else None
-    )
+    is_one_number = discount is not None and is_concrete(discount) and np.ndim(discount) == 0
+    given = float(discount) if is_one_number else None
     for position, cells in columns.watched.items():
         heading = columns.sheet.header[position]
         if (name := columns.sheet.layout.meaning(heading)) in columns.positions:
             if _disagrees(columns, name, cells, heading):
                 warn(
-                    f"the columns {columns.heading(name)!r} and {heading!r} differ, and either may be the "
-                    f"{name}. Only {columns.heading(name)!r} is read. Remove or rename one of them."
+                    f"the columns {columns.heading(name)!r} and {heading!r} differ, and only "
+                    f"{columns.heading(name)!r} is read. Remove or rename one of them."
                 )
-        elif (kind := bearing(heading)) and _has_effect(kind, cells, given):
+        elif _has_effect(kind := bearing(heading) or "other", cells, given):
             warn(f"the column {heading!r} is ignored. {_ADVICE[kind]}")
     _warn_of_lines_above(columns, given)
 
@@ -72,6 +70,7 @@ def _has_effect(kind: str, cells: np.ndarray, discount: float | None) -> bool:
         "discount": discount,
         "amount": 0,
         "ending": 0,
+        "other": 0,
         "factor": 1,
         "index": next(iter(sample), None),
     }

@@ -1,13 +1,13 @@
 """Errors and warnings that say which file, and which of its lines, they are about."""
 
 import contextvars
-import inspect
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
+
+from jddvi._base import warning
 
 _MAX_LINES_LISTED = 6
 _prefix = contextvars.ContextVar("prefix", default="")
@@ -26,11 +26,8 @@ def about(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn at the line of the caller's own program, however deep in a reader this is."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(f"{_prefix.get()}{message}", stacklevel=level)
+    """Warn about the file that is being read."""
+    warning.warn(f"{_prefix.get()}{message}")
 
 
 def name_lines(lines: np.ndarray) -> str:

@@ -10,11 +10,12 @@ import numpy as np
 
 from jddvi.io import limits
 from jddvi.io.costs import holds_costs, note_costs
-from jddvi.io.endings import PAYOFF_ADVICE, Endings
+from jddvi.io.endings import PAYOFF_ADVICE
 from jddvi.io.entries import from_entries
 from jddvi.io.formats import refuse_archive
 from jddvi.io.labels import labels_or_numbers
 from jddvi.io.messages import warn
+from jddvi.io.options import Options
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states
 
@@ -65,19 +66,21 @@ def write_npz(file: BinaryIO, mdp: MDP) -> None:
     )
 
 
-def read_npz(file: BinaryIO, discount: Any, *, endings: Endings, normalize: bool, minimize: bool) -> MDP:
-    """Read a model that `write_npz` wrote. See `load` for the arguments."""
+def read_npz(file: BinaryIO, options: Options) -> MDP:
+    """Read a model that `write_npz` wrote."""
     arrays = _read_arrays(file)
     _check_sizes(arrays)
+    if options.in_float64:  # a cast of the model would keep rows that sum to 1 only in float32
+        arrays |= {name: x.astype(float, copy=False) for name, x in arrays.items() if x.dtype.kind == "f"}
     rewards = arrays["rewards"]
     num_states, num_hidden = len(rewards), int(arrays["num_hidden_states"])
     state_labels, action_labels, are_negated = _read_labels(arrays["labels"])
     states, stored_values = labels_or_numbers(state_labels, num_states), arrays.get("terminal_values")
-    is_terminal = arrays["terminal"] | endings.mask(states)
-    _warn_of_new_terminal_states(arrays, is_terminal & ~arrays["terminal"], states)
-    if minimize and not are_negated:
+    is_terminal = arrays["terminal"] | options.endings.mask(states)
+    rewards = _without_rewards_of(rewards, is_terminal & ~arrays["terminal"], states)
+    if options.minimize and not are_negated:
         rewards, stored_values = _as_costs(rewards, stored_values)
-    terminal_values = endings.worth(states, is_terminal, stored_values)
+    terminal_values = options.endings.worth(states, is_terminal, stored_values)
     is_terminal = np.pad(is_terminal, (0, num_hidden), constant_values=True)
 
     mdp = from_entries(
@@ -85,27 +88,27 @@ def read_npz(file: BinaryIO, discount: Any, *, endings: Endings, normalize: bool
         arrays["next_states"],
         arrays["probabilities"],
         np.pad(rewards, ((0, num_hidden), (0, 0))),
-        arrays["discount"].item() if discount is None else discount,
+        arrays["discount"].item() if options.discount is None else options.discount,
         terminal=is_terminal if is_terminal.any() else None,
-        normalize=normalize,
+        normalize=options.normalize,
     )
     if num_hidden:
         mdp = hide_states(mdp, num_states)
-    if minimize or are_negated:
+    if options.minimize or are_negated:
         note_costs(mdp)
     return mdp.replace(
         state_labels=state_labels, action_labels=action_labels, terminal_values=terminal_values
     )
 
 
-def _warn_of_new_terminal_states(
-    arrays: dict[str, np.ndarray], is_new: np.ndarray, states: Sequence[str]
-) -> None:
-    rewards = arrays["rewards"]
-    for state in np.flatnonzero(is_new)[(np.isfinite(rewards[is_new]) & (rewards[is_new] != 0)).any(axis=1)][
-        :1
-    ]:
-        warn(f"state {states[state]!r} is made terminal, so its rewards are ignored. {PAYOFF_ADVICE}")
+def _without_rewards_of(rewards: np.ndarray, is_ended: np.ndarray, states: Sequence[str]) -> np.ndarray:
+    """The rewards, once the caller has made the states of a mask terminal."""
+    is_lost = is_ended[:, None] & np.isfinite(rewards) & (rewards != 0)
+    if not is_lost.any():
+        return rewards
+    label = states[int(is_lost.any(axis=1).argmax())]
+    warn(f"state {label!r} is made terminal, so its rewards are ignored. {PAYOFF_ADVICE}")
+    return np.where(is_lost, 0, rewards)
 
 
 def _as_costs(

@@ -7,7 +7,7 @@ from jddvi.io.comments import drop_comments_by_labels
 from jddvi.io.ignored import warn_of_ignored
 from jddvi.io.labels import Labels, labels_or_numbers
 from jddvi.io.lookup import look_up
-from jddvi.io.numbers import as_probabilities, read_numbers
+from jddvi.io.quantities import as_probabilities, read_numbers
 from jddvi.io.sheet import Sheet
 from jddvi.io.sums import Distributions, check_sums, telling_column
 from jddvi.mdp import MDP

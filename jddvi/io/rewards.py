@@ -1,42 +1,40 @@
 """Rewards from a table of their own: by state, by action, by next state, or by any of those together."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
 from jddvi.io.columns import Columns, read_columns
 from jddvi.io.comments import drop_comments_by_labels
-from jddvi.io.endings import PAYOFF_ADVICE, Endings
+from jddvi.io.endings import PAYOFF_ADVICE
 from jddvi.io.ignored import warn_of_ignored
 from jddvi.io.labels import Labels
 from jddvi.io.lookup import look_up
-from jddvi.io.messages import name_lines
-from jddvi.io.numbers import as_rewards, read_numbers
+from jddvi.io.messages import name_lines, warn
+from jddvi.io.options import Options
+from jddvi.io.quantities import as_rewards, read_numbers
 from jddvi.io.sheet import Sheet
 from jddvi.io.sums import name_keys, telling_column
 from jddvi.io.transitions import Transitions
 
+_ROWS_SAMPLED = 100
 
-def read_rewards(
-    sheet: Sheet,
-    model: Transitions,
-    discount: object,
-    *,
-    endings: Endings,
-    minimize: bool,
-    decimal: str | None,
-) -> np.ndarray:
+
+def read_rewards(sheet: Sheet, model: Transitions, options: Options) -> np.ndarray:
     """The reward of each row of `model`. Every transition that can happen needs exactly one."""
     every_key = {"state": model.states, "action": model.actions, "next_state": model.next_states}
-    columns = drop_comments_by_labels(
-        read_columns(sheet), {name: key.names for name, key in every_key.items()}
-    )
-    warn_of_ignored(columns, discount)
+    known = {name: key.names for name, key in every_key.items()}
+    columns = drop_comments_by_labels(read_columns(sheet), known)
+    warn_of_ignored(columns, options.discount)
+    _warn_of_ignored_keys(columns, known)
     wanted = {name: key for name, key in every_key.items() if name in columns.labels}
     given, has_ended = _read_keys(columns, model, wanted)
 
     wanted_codes, given_codes = _combined(wanted), _combined(given)
     is_needed = ~model.is_terminal[model.states.codes] & (model.probs > 0)
     is_used = np.isin(given_codes, wanted_codes[is_needed])
-    rewards = as_rewards(columns, read_numbers(columns, decimal, may_be_blank=~is_used)["reward"], minimize)
+    numbers = read_numbers(columns, options.decimal, may_be_blank=~is_used)
+    rewards = as_rewards(columns, numbers["reward"], options.minimize)
 
     codes, first_rows, slots = np.unique(given_codes, return_index=True, return_inverse=True)
     _check_repeats(columns, given, rewards, np.where(is_used, first_rows[slots], np.arange(len(slots))))
@@ -51,7 +49,7 @@ def read_rewards(
 
     is_lost = ~is_used & np.isfinite(rewards) & (rewards != 0)
     if "state" in given:
-        worth = endings.worth(model.states.names, model.is_terminal)
+        worth = options.endings.worth(model.states.names, model.is_terminal)
         is_paid = np.False_ if worth is None else rewards == worth[given["state"].codes]
         for row in np.flatnonzero(is_lost & has_ended & ~is_paid)[:1]:
             label = given["state"].of(row)
@@ -62,6 +60,16 @@ def read_rewards(
             raise columns.error(row, f"{cause}. Add its transitions, or remove this row.")
         columns.warn(row, f"{cause}, so its reward is never paid.")  # as in a full (S, A, S) array
     return np.where(is_needed, rewards[first_rows[places]], 0)
+
+
+def _warn_of_ignored_keys(columns: Columns, known: Mapping[str, Sequence[str]]) -> None:
+    """Under a heading such as `move`, the actions go unread, and each reward counts for all of them."""
+    for heading, cells in columns.ignored_cells(np.arange(min(len(columns.lines), _ROWS_SAMPLED))).items():
+        labels = set(filter(None, cells))
+        for name in known:
+            if labels and name not in columns.labels and labels.issubset(known[name]):
+                warn(f"the column {heading!r} is ignored. If it holds the {name}, head it {name!r}.")
+                break
 
 
 def _read_keys(

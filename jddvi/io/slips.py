@@ -15,14 +15,15 @@ def warn_of_slips(table: Transitions, sums: np.ndarray) -> None:
     """Warn of one state and one action at most. `sums` (S, A) adds up the probabilities of each pair."""
     is_listed, is_whole = sums > 0, np.abs(sums - 1) < 0.05
     is_entered = table.is_terminal.copy()
-    is_entered[table.next_states.codes[table.next_states.codes >= 0]] = True
+    next_states = table.next_states.codes
+    is_entered[next_states[(next_states >= 0) & (next_states != table.states.codes)]] = True
 
     states = table.states
     for twin, slip in _slips(states.names, ~is_entered, is_listed, is_whole):
         table.columns.warn(
             states.codes == slip,
-            f"{_differ(states.names, twin, slip)} states, and nothing leads to {states.names[slip]!r}. "
-            "Is it a typing error?",
+            f"{_differ(states.names, twin, slip)} states, and no other state leads to "
+            f"{states.names[slip]!r}. Is it a typing error?",
         )
         break
     actions = table.actions

@@ -2,6 +2,7 @@
 
 import difflib
 import re
+import string
 import unicodedata
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
@@ -22,10 +23,10 @@ def find_lookalikes(labels: Iterable[str]) -> Iterator[tuple[str, str]]:
 
 
 def one_slip_from(label: str, known: Collection[str], letters: Collection[str]) -> list[str]:
-    """The known labels that a wrong, lost, added or swapped letter in a word would turn into this one."""
+    """The known labels that differ from this one by a letter of a word, or by punctuation around it."""
     if len(label) > _LONGEST_LABEL_VARIED:
         return []
-    variants = set()
+    variants = set() if PLAIN_NUMBER.fullmatch(label) else {label.strip(string.punctuation + " ")}
     for word in _WORD.finditer(label):
         for i in range(word.start(), word.end() + 1):
             variants |= {label[:i] + letter + label[i:] for letter in letters}

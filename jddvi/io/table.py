@@ -7,6 +7,7 @@ import numpy as np
 from jddvi.io.endings import PAYOFF_ADVICE, Endings
 from jddvi.io.entries import expected_rewards, from_entries
 from jddvi.io.headings import COUNTS, heading_key
+from jddvi.io.options import Options
 from jddvi.io.slips import warn_of_slips
 from jddvi.io.sums import Distributions, check_sums
 from jddvi.io.transitions import Transitions
@@ -45,12 +46,12 @@ class Parts(NamedTuple):
         )
 
 
-def checked_parts(table: Transitions, endings: Endings, *, normalize: bool) -> Parts:
+def checked_parts(table: Transitions, options: Options) -> Parts:
     """Refuse a table that is no model, and warn of rows that may not do what was meant."""
     states, is_terminal = table.states, table.is_terminal
-    worth = endings.worth(states.names, is_terminal)
+    worth = options.endings.worth(states.names, is_terminal)
     _warn_of_terminal_rows(table, worth)
-    next_states = _next_states(table, endings)
+    next_states = _next_states(table, options.endings)
     num_hidden = int(next_states.max() == len(is_terminal))
     shape = (len(is_terminal) + num_hidden, len(table.actions.names))
     is_terminal = np.pad(is_terminal, (0, num_hidden), constant_values=True)
@@ -67,9 +68,9 @@ def checked_parts(table: Transitions, endings: Endings, *, normalize: bool) -> P
         )
 
     sums = np.bincount(pairs, table.probs, allowed.size)
-    are_counts = heading_key(table.columns.heading("probability")) in COUNTS
+    normalize = options.normalize or heading_key(table.columns.heading("probability")) in COUNTS
     distributions = Distributions(table.columns, table.keys, pairs, next_states, table.probs, sums)
-    check_sums(distributions, counted, "the probabilities of {} sum", normalize=normalize or are_counts)
+    check_sums(distributions, counted, "the probabilities of {} sum", normalize=normalize)
     warn_of_slips(table, sums.reshape(shape))
 
     rows = slice(None) if counted.all() else counted
@@ -98,11 +99,8 @@ def _next_states(table: Transitions, endings: Endings) -> np.ndarray:
 def _warn_of_terminal_rows(table: Transitions, worth: np.ndarray | None) -> None:
     """A row of a terminal state is ignored, which matters unless it stays there and pays nothing."""
     rows = np.flatnonzero(table.is_terminal[table.states.codes])
-    states, next_states, rewards = (
-        table.states.codes[rows],
-        table.next_states.codes[rows],
-        table.rewards[rows],
-    )
+    states, next_states = table.states.codes[rows], table.next_states.codes[rows]
+    rewards = table.rewards[rows]
     pays = np.isfinite(rewards) & (rewards != 0) & (rewards != (0 if worth is None else worth[states]))
     leaves = (next_states >= 0) & (next_states != states) & (table.probs[rows] > 0) & ~table.is_done[rows]
     for state in states[pays | leaves][:1]:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from jddvi.io.ignored import warn_of_ignored
 from jddvi.io.labels import Labels, as_integer, in_order, integer_twins, is_blank
 from jddvi.io.limits import check_num_pairs
 from jddvi.io.messages import warn
-from jddvi.io.numbers import as_probabilities, as_rewards, blank_rows, read_flags, read_numbers
+from jddvi.io.options import Options
+from jddvi.io.quantities import as_probabilities, as_rewards, blank_rows, read_flags, read_numbers
 from jddvi.io.sheet import Sheet
 from jddvi.io.spelling import suggestion
 
@@ -53,20 +53,17 @@ class Transitions:
         return dataclasses.replace(self, rewards=rewards)
 
 
-def read_transitions(
-    sheet: Sheet, discount: Any, *, endings: Endings, minimize: bool, decimal: str | None
-) -> Transitions:
-    """See `load` for the arguments."""
+def read_transitions(sheet: Sheet, options: Options) -> Transitions:
+    """Number the states and actions, and read each row's probability and reward."""
+    endings = options.endings
     columns = drop_comments(read_columns(sheet), endings.labels)
-    warn_of_ignored(columns, discount)
+    warn_of_ignored(columns, options.discount)
     is_done = read_flags(columns, "done")
     sources, targets = _spelt_alike(columns.labels["state"], columns.labels["next_state"], endings)
     has_ended = _rows_of_terminal_states(columns, sources, targets, is_done, endings)
-    numbers = read_numbers(columns, decimal, may_be_blank=has_ended)
+    numbers = read_numbers(columns, options.decimal, may_be_blank=has_ended)
     probs = as_probabilities(columns, numbers["probability"])
-    rewards = (
-        as_rewards(columns, numbers["reward"], minimize) if "reward" in numbers else np.zeros(len(probs))
-    )
+    rewards = as_rewards(columns, numbers.get("reward", np.zeros(len(probs))), options.minimize)
 
     states, next_states = _number_states(columns, sources, targets, has_ended | is_done, endings)
     is_terminal = endings.mask(states.names)
@@ -97,12 +94,16 @@ def _rows_of_terminal_states(
     """The rows of the states that the caller named, and the empty rows that are marked as done."""
     is_named = endings.mask([*dict.fromkeys([*sources.names, *targets.names])])[sources.codes]
     is_empty = blank_rows(columns.cells["probability"], targets.where(is_blank)) & ~is_named
-    num_rows = np.bincount(sources.codes)
-    for row in np.flatnonzero(is_empty)[~(is_done[is_empty] & (num_rows[sources.codes[is_empty]] == 1))][:1]:
-        label = sources.of(row)
+    is_only_row = (np.bincount(sources.codes) == 1)[sources.codes]
+    for row in np.flatnonzero(is_empty & ~(is_done & is_only_row))[:1]:
+        if is_blank(label := sources.of(row)):
+            raise columns.error(
+                row,
+                "the row has no state, next_state or probability. If it is a note, start it with #.",
+            )
         advice = (
             f"If the episode ends there, declare it with --terminal (terminal=[{label!r}] in Python)."
-            if label and label in targets.names and num_rows[sources.codes[row]] == 1
+            if label in targets.names and is_only_row[row]
             else "Is the line cut off, or does it use another separator?"
         )
         raise columns.error(row, f"the row of {label[:80]!r} has no next_state and no probability. {advice}")
@@ -157,13 +158,10 @@ def _number_actions(columns: Columns, states: Labels, probs: np.ndarray, may_be_
     _refuse_empty(columns, "action", actions, may_be_blank)
     if integer_twins(actions.names):
         actions = actions.renamed(as_integer)
-    names = actions.names
-    if (
-        is_void := may_be_blank
-        & (actions.where(lambda label: not label) | blank_rows(columns.cells["probability"], may_be_blank))
-    ).any():
-        names = actions.used_in(~is_void) or [""]
-    actions = actions.among(in_order(names))
+    # What the empty row of a terminal state has in this column is no action.
+    is_void = blank_rows(columns.cells["probability"], may_be_blank) | (may_be_blank & ~actions.where(bool))
+    names = actions.used_in(~is_void) if is_void.any() else actions.names
+    actions = actions.among(in_order(names or [""]))
     return Labels(actions.names, np.maximum(actions.codes, 0))
 
 
@@ -176,8 +174,8 @@ def _is_note(
     sums = np.bincount(states.codes, probs)[states.codes[counted]]
     some_action = np.zeros(len(states.names), np.int32)
     some_action[states.codes] = actions.codes
-    is_split = some_action[states.codes] != actions.codes
-    return bool(np.allclose(sums, 1) and (is_split & counted & (probs > 0)).any())
+    is_no_choice = (some_action[states.codes] != actions.codes) | ~actions.where(bool)
+    return bool(np.allclose(sums, 1) and (is_no_choice & counted & (probs > 0)).any())
 
 
 def _refuse_empty(columns: Columns, name: str, labels: Labels, may_be_empty: np.ndarray | np.bool_) -> None:

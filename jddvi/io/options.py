@@ -1,0 +1,17 @@
+"""What a caller asks of the readers."""
+
+from typing import Any, NamedTuple
+
+from jddvi.io.endings import Endings
+
+
+class Options(NamedTuple):
+    """The arguments of `load`, and whether an .npz is read in float64 whatever its own dtype."""
+
+    discount: Any
+    endings: Endings
+    normalize: bool
+    minimize: bool
+    encoding: str | None
+    decimal: str | None
+    in_float64: bool = False
