@@ -3,6 +3,10 @@
 A way takes a function of one discount and a batch of discounts, and returns the batch of results.
 """
 
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,12 +18,15 @@ import jddvi
 from tests import catalog, reference
 
 ROWS = catalog.random_rows()
-POLICY, START, X = np.arange(12) % 3, np.full(12, 1 / 12), np.linspace(-1, 1, 12)
+POLICY, START, X = np.arange(12) % 3, np.full(12, 1 / 12), (np.arange(12) - 3) / 8
 TEMPERATURE, RATE, KEY = 0.5, 0.5, jax.random.key(0)
 
 
-def model(form="successors", discount=0.9):
-    return catalog.build(form, *ROWS, discount)
+def model(episodic=False):
+    ends = np.arange(12) == 3
+    if not episodic:
+        return catalog.build("successors", *ROWS, 0.9)
+    return catalog.build("successors", *ROWS[:2], ROWS[2] * ~ends[:, None], 0.9, terminal=ends)
 
 
 def on_chain(mdp):
@@ -38,6 +45,21 @@ def slope(mdp):
 def true_slope(mdp):
     matrix, _, discount = on_chain(mdp)
     return reference.linear_solve(matrix, matrix @ reference.policy_values(mdp, POLICY), discount).sum()
+
+
+@jax.jit
+def slope_of_a_rule(mdp):
+    def total(discount):
+        def rule(state, action):
+            return state, 1.0, jax.nn.relu(discount * state.astype(float) - 1.1)  # which has a custom derivative
+
+        return jddvi.q_values(jddvi.MDP.from_function(rule, 12, 1, discount), X + 1).sum()
+
+    return jax.grad(total)(mdp.discount)
+
+
+def true_slope_of_a_rule(mdp):
+    return sum(state for state in range(12) if mdp.discount * state > 1.1) + (X + 1).sum()
 
 
 def true_occupancy(mdp):
@@ -81,6 +103,7 @@ DRIVERS = {
         lambda mdp: reference.soft_values(mdp, TEMPERATURE),
     ),
     "grad of evaluate": (slope, true_slope),
+    "grad through a rule": (slope_of_a_rule, true_slope_of_a_rule),
     "trace": (traced, true_trace),
     "q_values": (lambda mdp: jddvi.q_values(mdp, X), true_q_values),
     "occupancy": (lambda mdp: jddvi.occupancy(mdp, POLICY, START), true_occupancy),
@@ -107,6 +130,10 @@ def in_set_mesh(f, batch):
         return jax.jit(jax.vmap(f))(split(batch))
 
 
+def in_pmap(f, batch):
+    return jax.tree.map(lambda x: np.concatenate(np.asarray(x)), jax.pmap(jax.vmap(f))(batch.reshape(-1, 2)))
+
+
 def exported(f, batch):
     any_batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b"), batch.dtype)
     return jax.export.export(jax.jit(jax.vmap(f)))(any_batch).call(batch)
@@ -131,37 +158,53 @@ def in_mode(mode):
     return way
 
 
-WAYS = {
-    "vmap on an Explicit mesh": lambda f, batch: jax.vmap(f)(split(batch)),
-    "vmap on an Auto mesh": lambda f, batch: jax.vmap(f)(split(batch, AxisType.Auto)),
-    "vmap in set_mesh": in_set_mesh,
-    "sweep on an Explicit mesh": lambda f, batch: jddvi.sweep(f, split(batch)),
-    "sweep in jit": lambda f, batch: jax.jit(lambda b: jddvi.sweep(f, b, batch_size=1))(split(batch)),
-    "vmap in shard_map": lambda f, batch: in_shard_map(jax.vmap(f), batch),
-    "scan in shard_map": lambda f, batch: in_shard_map(lambda part: lax.map(f, part), batch),
-    "pmap": lambda f, batch: jax.tree.map(
-        lambda x: np.concatenate(np.asarray(x)), jax.pmap(jax.vmap(f))(batch.reshape(-1, 2))
+class Way(NamedTuple):
+    run: Callable
+    drivers: Collection[str] = DRIVERS
+    episodic: bool = False
+
+
+# Compiling the solvers takes seconds, so a close relative of another way runs fewer of them.
+NO_SOLVER = ("grad through a rule", "trace", "q_values", "sample and learn")
+ONE_SOLVER = ("solve", *NO_SOLVER)
+
+ON_ONE_DEVICE = {
+    "remat": Way(lambda f, batch: one_by_one(jax.jit(jax.checkpoint(f)), batch), ONE_SOLVER),
+    "export": Way(exported),
+    "checkify": Way(checkified, ONE_SOLVER),
+    "enable_checks": Way(in_mode(lambda: jax.enable_checks(True))),
+    "checking_leaks": Way(in_mode(jax.checking_leaks)),
+    "debug_nans": Way(in_mode(lambda: jax.debug_nans(True))),
+    "debug_infs": Way(in_mode(lambda: jax.debug_infs(True))),
+    "debug_key_reuse": Way(in_mode(lambda: jax.debug_key_reuse(True))),
+    "strict dtypes": Way(in_mode(lambda: jax.numpy_dtype_promotion("strict"))),
+    "transfer_guard": Way(in_mode(lambda: jax.transfer_guard("disallow"))),
+    "disable_jit": Way(in_mode(jax.disable_jit), ONE_SOLVER),
+}
+ON_A_MESH = {
+    "vmap on an Explicit mesh": Way(lambda f, batch: jax.vmap(f)(split(batch))),
+    "vmap on an Auto mesh": Way(lambda f, batch: jax.vmap(f)(split(batch, AxisType.Auto)), ONE_SOLVER),
+    "vmap in set_mesh": Way(in_set_mesh, ONE_SOLVER),
+    "sweep on an Explicit mesh": Way(lambda f, batch: jddvi.sweep(f, split(batch)), ONE_SOLVER),
+    "sweep in jit": Way(
+        lambda f, batch: jax.jit(partial(jddvi.sweep, f, batch_size=1))(split(batch)), NO_SOLVER
     ),
-    "remat": lambda f, batch: one_by_one(jax.jit(jax.checkpoint(f)), batch),
-    "export": exported,
-    "checkify": checkified,
-    "enable_checks": in_mode(lambda: jax.enable_checks(True)),
-    "checking_leaks": in_mode(jax.checking_leaks),
-    "debug_nans": in_mode(lambda: jax.debug_nans(True)),
-    "debug_infs": in_mode(lambda: jax.debug_infs(True)),
-    "debug_key_reuse": in_mode(lambda: jax.debug_key_reuse(True)),
-    "strict dtypes": in_mode(lambda: jax.numpy_dtype_promotion("strict")),
-    "transfer_guard": in_mode(lambda: jax.transfer_guard("disallow")),
-    "disable_jit": in_mode(jax.disable_jit),
+    "vmap in shard_map": Way(lambda f, batch: in_shard_map(jax.vmap(f), batch)),
+    "scan in shard_map": Way(
+        lambda f, batch: in_shard_map(partial(lax.map, f), batch),
+        ("grad of evaluate", *NO_SOLVER),
+        episodic=True,
+    ),
+    "pmap": Way(in_pmap, ONE_SOLVER),
 }
 
 
-def check(way, drivers=tuple(DRIVERS), form="successors"):
-    mdp, discounts = model(form), np.linspace(0.5, 0.9, 2 * jax.device_count())
-    results = WAYS[way](
-        lambda discount: {name: DRIVERS[name][0](mdp.replace(discount=discount)) for name in drivers},
+def check(way):
+    mdp, discounts = model(way.episodic), np.linspace(0.5, 0.9, 2 * jax.device_count())
+    results = way.run(
+        lambda discount: {name: DRIVERS[name][0](mdp.replace(discount=discount)) for name in way.drivers},
         jnp.asarray(discounts),
     )
-    for name in drivers:
+    for name in way.drivers:
         truth = [DRIVERS[name][1](mdp.replace(discount=discount)) for discount in discounts]
         np.testing.assert_allclose(results[name], np.float64(truth), rtol=1e-8, atol=1e-9, err_msg=name)

@@ -42,7 +42,7 @@ def _take_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
 
 
 def _plain_take(values: Array, indices: Array) -> Array:
-    return values.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(values).at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 _batchable_take = jax.custom_batching.custom_vmap(_plain_take)

@@ -148,5 +148,6 @@ _RUNNERS: dict[str, Callable[..., list[Any]]] = {
     "scan": _scan,
     "custom_jvp_call": _custom_jvp,
     "custom_vjp_call": _custom_vjp,
+    "reshard": lambda _, *operands: list(operands),  # it names the mesh of the trace
     "pvary": lambda equation, *operands: varying.vary(list(operands), equation.params["axes"]),
 }

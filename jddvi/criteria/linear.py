@@ -43,7 +43,7 @@ def solve_linear(chain: PolicyOperator, terminal: Array | None, rhs: Array, budg
 
     if terminal is None:
         return _solve_continuing(chain, discounted, rhs, budget)
-    return _solve_episodic(chain, terminal, discounted, rhs, budget), jnp.zeros((), rhs.dtype)
+    return _solve_episodic(chain, terminal, discounted, rhs, budget), jnp.zeros_like(rhs, shape=())
 
 
 def inverse_row_sums(chain: PolicyOperator) -> Array:

@@ -29,6 +29,22 @@ def test_every_step_is_the_textbook_update(learning_rate, expected_rate):
         np.testing.assert_allclose(history[k], values, atol=1e-6 if callable(learning_rate) else 1e-13)
 
 
+@pytest.mark.parametrize(
+    "schedule",
+    [
+        optax.linear_schedule(0.3, 0.0, 1000),
+        optax.linear_schedule(0.1, 0.0, 777),
+        optax.cosine_decay_schedule(0.3, 1000),
+        optax.polynomial_schedule(0.5, 0.0, 1, 41),
+    ],
+)
+def test_a_schedule_may_end_at_zero_although_it_rounds_to_just_below(schedule):
+    log = jddvi.Transitions(np.zeros(2000, int), np.ones(2000), np.zeros(2000, int))
+    rates = np.maximum(np.float64(schedule(np.arange(2000))), 0)
+    values = jddvi.learn(jddvi.TD(schedule), log, num_states=1, discount=0.99).values
+    np.testing.assert_allclose(values, 100 * (1 - np.prod(1 - 0.01 * rates)), rtol=1e-6)
+
+
 def test_a_learner_with_a_schedule_runs_in_a_scan_of_ones_own():
     @jax.jit
     def run(learner, transitions):

@@ -245,10 +245,18 @@ def test_the_bound_holds_for_a_float32_model_cast_to_float64():
     assert 1e-9 < reference.error(solution.values, reference.optimal_values(mdp)) <= solution.error_bound
 
 
+@pytest.mark.parametrize("dtype", ["bfloat16", "float16", "complex64", "int32"])
+def test_a_dtype_that_cannot_be_solved_in_is_named(dtype):
+    with pytest.raises((TypeError, ValueError), match=dtype):
+        jddvi.solve(jax.tree.map(lambda leaf: leaf.astype(dtype), construct("dense", P)))
+
+
 def test_replace():
     mdp = construct("dense", P, action_mask=[[True, False], [True, True]])
     assert_array_equal(mdp.replace(rewards=[4, 5]).rewards, [[4, -np.inf], [5, 5]])
     assert_array_equal(mdp.replace(rewards=-mdp.rewards).rewards, [[-1, -np.inf], [-2, -3]])
+    barred = construct("dense", P, changed(R, (0, 0), -np.inf))
+    assert_array_equal(barred.replace(rewards=R).rewards, R)
     assert mdp.replace(discount=0).discount.dtype == np.float64
     assert mdp.discount == 0.9
     with pytest.raises(ValueError, match="discount"):

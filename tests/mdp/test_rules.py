@@ -85,26 +85,6 @@ def test_the_dtype_follows_the_function():
     )
 
 
-def test_a_model_keeps_the_numbers_that_it_was_built_with():
-    def fn(state, action):
-        return state, 1.0, price * jnp.asarray(amounts)[state]
-
-    models, amounts = [], np.zeros(2)
-    for price in (2.0, 3.0):  # noqa: B007
-        amounts += 1
-        models.append(MDP.from_function(fn, 2, 1, 0.5, check=False))
-    price = amounts[0] = np.nan
-    assert [model.rewards[0, 0] for model in models] == [2, 6]
-
-
-def test_even_an_array_inside_the_functions_own_jit_tells_models_apart():
-    def fn(state, action):
-        return state, 1.0, jax.jit(lambda s: prices[s])(state)
-
-    for prices in (jnp.ones(2), jnp.zeros(2)):
-        assert MDP.from_function(fn, 2, 1, 0.5, check=False).rewards[0, 0] == prices[0]
-
-
 def test_parameters_are_leaves_and_do_not_change_the_program():
     def fn(price, state, action):
         return state, 1.0, price

@@ -58,5 +58,6 @@ def test_two_processes_share_a_solve_and_it_outlives_them(tmp_path):
         assert results["num_steps"] == alone.num_steps
         np.testing.assert_allclose(results["values"], alone.values, rtol=0, atol=1e-12)
         assert "discount is 0.9, not 0.5" in str(results["refusal"])
+        assert "no rows here" in str(results["missing"])
         assert results["slope"] == pytest.approx(pair.NUM_STATES * mdp.num_actions, rel=1e-12)
         assert results["swept"].tolist() == [0, 1, 4, 9, 16]

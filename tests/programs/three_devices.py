@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jddvi
-from tests import catalog, reference
+from tests import catalog, reference, transformations
 
 NUM_STATES = 40  # 14, 14 and 12 for the three devices
 ROWS = catalog.random_rows(num_states=NUM_STATES, branching=5)
@@ -148,3 +148,8 @@ def test_inside_a_users_own_mesh():
         np.testing.assert_allclose(jddvi.sweep(jnp.sin, X), np.sin(X), rtol=1e-15)
         with pytest.raises(ValueError, match="Explicit"):
             jddvi.shard(mdp)
+
+
+@pytest.mark.parametrize("way", transformations.ON_A_MESH)
+def test_the_drivers(way):
+    transformations.check(transformations.ON_A_MESH[way])

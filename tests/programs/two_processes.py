@@ -38,12 +38,21 @@ def main(process, address, folder):
         seen.extend(range(start, stop))
         return [part[start:stop] for part in ROWS]
 
+    def unreadable_rows(start, stop):
+        if process == 1:
+            raise FileNotFoundError("no rows here")
+        return [part[start:stop] for part in ROWS]
+
     def die(progress):
         if process == 1 and progress.num_steps >= FATAL_STEP:
             os.kill(os.getpid(), signal.SIGKILL)
 
     # Only process 0 has the files.
     files = folder if process == 0 else folder / "missing"
+    try:
+        jddvi.shard_rows(unreadable_rows, NUM_STATES, DISCOUNT)
+    except OSError as error:
+        missing = str(error)
     mdp = jddvi.shard_rows(own_rows, NUM_STATES, DISCOUNT)
     solution = solve(mdp, checkpoint=files / "early")
     try:
@@ -53,7 +62,9 @@ def main(process, address, folder):
     swept = jddvi.sweep(lambda x: x * x, np.arange(5), batch_size=2)
     slope = jax.grad(lambda g: jddvi.q_values(mdp.replace(discount=g), np.ones(NUM_STATES)).sum())(DISCOUNT)
     results = {"slope": slope, "values": solution.values, "num_steps": solution.num_steps}
-    np.savez(folder / f"results_{process}", **results, seen=seen, refusal=refusal, swept=swept)
+    np.savez(
+        folder / f"results_{process}", **results, seen=seen, refusal=refusal, missing=missing, swept=swept
+    )
 
     solve(mdp, checkpoint=files / "killed", checkpoint_seconds=0, progress=die)
 
