@@ -52,6 +52,8 @@ class _Walk:
         name = equation.primitive.name
         if name in CUSTOM_DERIVATIVES and rules is not None:
             return self._custom_derivative(equation, rules)
+        if name == "reduce":  # it also holds the Python function that its jaxpr was traced from
+            return self._value(equation.params | {"computation": None}, rules)
         # JAX keeps the trace of a jitted function, so the rules in it are the same objects at every call.
         return self._value(equation.params, None if name == "jit" else rules)
 

@@ -19,6 +19,7 @@ import jddvi
 from jddvi import MDP
 
 ONE_STATE = MDP.from_dense(np.eye(1), [1.0], 0.5)
+TWO_ACTIONS = MDP.from_dense(np.ones((1, 2, 1)), [[1.0, 2.0]], 0.5)
 ONE_SAMPLE = jddvi.Transitions(np.array([0]), np.array([1.0]), np.array([0]))
 
 
@@ -253,6 +254,31 @@ def test_a_training_loop_that_rebuilds_its_model_compiles_once(caplog):
         expected -= 0.1 * true_slopes(expected)
     assert compiles == [True, False, False]
     np.testing.assert_allclose(weights, expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda method: jddvi.solve(TWO_ACTIONS, method=method, tol=1e-6),
+        lambda method: jddvi.solve(TWO_ACTIONS, method=method, tol=1e-6, temperature=1.0),
+        lambda method: jddvi.evaluate(TWO_ACTIONS, [0], method=method, tol=1e-6),
+    ],
+    ids=["solve", "soft solve", "evaluate"],
+)
+def test_a_method_of_ones_own_compiles_once(call, caplog):
+    class Plain:
+        def init(self, operator, values):
+            return State(values)
+
+        def step(self, operator, state):
+            return State(operator(state.values))
+
+    with jax.log_compiles():
+        assert call(Plain()).converged
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        assert call(Plain()).converged
+        assert "Compiling" not in caplog.text
 
 
 @pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
