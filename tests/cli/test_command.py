@@ -74,9 +74,11 @@ def test_solve_finds_the_best_of_all_policies(run):
 
 def test_minimize_finds_the_worst(run):
     worst = min(POLICIES, key=lambda actions: POLICIES[actions].sum())
-    _, values, actions = parse(run(*SOLVE, "--tol", "1e-7", "--minimize")[1])
-    assert actions == worst
-    np.testing.assert_allclose(values, POLICIES[worst], rtol=0, atol=1e-7)
+    jddvi.io.save("costs.npz", jddvi.io.load(SAMPLE, 0.99, minimize=True))
+    for args in (SOLVE, ["solve", "costs.npz"]):
+        _, values, actions = parse(run(*args, "--tol", "1e-7", "--minimize")[1])
+        assert actions == worst
+        np.testing.assert_allclose(values, POLICIES[worst], rtol=0, atol=1e-7)
 
 
 def test_not_converged_exits_1_with_a_bound_that_holds(run, monkeypatch):
@@ -107,6 +109,15 @@ def test_a_chain_needs_no_policy(run):
     states, values, actions = parse(output)
     assert (code, states, actions) == (0, ["-1", "0"], ("", ""))
     np.testing.assert_allclose(values, [0, 4 / 3], rtol=0, atol=1e-9)
+
+
+def test_a_model_with_no_choice_needs_no_policy(run):
+    rows = [row for row in Path(SAMPLE).read_text().splitlines() if "service" not in row]
+    Path("model.csv").write_text("\n".join(rows).replace("failing,replace,new,1,-1200", ""))
+    code, output, _ = run("evaluate", "model.csv", "--discount", "0.99", "--tol", "1e-7")
+    _, values, actions = parse(output)
+    assert (code, actions) == (0, ("run", "run", "run", "replace"))
+    np.testing.assert_allclose(values, POLICIES[actions], rtol=0, atol=1e-7)
 
 
 def test_formulas_stay_text_and_the_output_is_a_policy(run):

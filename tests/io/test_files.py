@@ -4,7 +4,6 @@ import csv
 import io
 import os
 import stat
-import zipfile
 from pathlib import Path
 
 import jax
@@ -17,6 +16,8 @@ import jddvi
 from jddvi._base.atomic import atomic_write
 from jddvi.io import from_gymnasium, limits, load, save
 from jddvi.io.labels import clean
+from tests.io.tables import pairs, table, told
+from tests.reference import to_dense
 
 FORMAT_1 = Path(__file__).with_name("format_1.npz")
 
@@ -27,6 +28,7 @@ labels = st.sampled_from(
 )
 
 
+@pytest.mark.filterwarnings("ignore:.* is read as the first cell", "ignore:.* typing error")
 @given(
     states=st.lists(labels, min_size=4, max_size=4, unique=True),
     actions=st.lists(labels, min_size=2, max_size=2, unique=True),
@@ -63,7 +65,7 @@ def test_random_labelled_models_come_back(tmp_path_factory, states, actions, sep
             np.asarray(mdp.rewards)[np.ix_(s, a)], expected, rtol=0, atol=1e-15 * abs(rewards).max()
         )
         np.testing.assert_allclose(
-            np.asarray(mdp.to_dense())[np.ix_(s, a, s)][allowed], probs[allowed], rtol=1e-15
+            np.asarray(to_dense(mdp))[np.ix_(s, a, s)][allowed], probs[allowed], rtol=1e-15
         )
         np.testing.assert_array_equal(np.asarray(mdp.terminal)[s], [False, False, False, True])
         assert mdp.discount == 0.9
@@ -75,15 +77,38 @@ def test_format_1_still_opens():
     assert mdp.discount == 0.5
     np.testing.assert_array_equal(mdp.rewards, [[1, 3], [2, -np.inf], [0, 0]])
     np.testing.assert_array_equal(mdp.terminal, [False, False, True])
-    transitions = np.asarray(mdp.to_dense())
+    transitions = np.asarray(to_dense(mdp))
     np.testing.assert_array_equal(transitions[0], [[1, 0, 0], [0, 0.75, 0.25]])
     np.testing.assert_array_equal(transitions[1, 0], [0, 0.5, 0])  # the other half ends the episode
 
 
 def test_options_apply_to_an_npz():
-    mdp = load(FORMAT_1, 0.25, terminal="NA", minimize=True)
+    with told("format_1.npz: state 'NA' is made terminal, so its rewards are ignored"):
+        mdp = load(FORMAT_1, 0.25, terminal="NA", minimize=True)
     assert mdp.discount == 0.25
     np.testing.assert_array_equal(mdp.rewards, [[0, 0], [-2, -np.inf], [0, 0]])
+
+
+def test_saved_costs_are_negated_once(write, tmp_path):
+    costs = load(write(table("a,cheap,a,1,1", "a,dear,a,1,7")), 0.9, minimize=True).replace(discount=0.5)
+    for minimize in (True, False, True):
+        save(tmp_path / "model.npz", costs)
+        with told():
+            costs = load(tmp_path / "model.npz", minimize=minimize)
+        assert pairs(costs) == {"a cheap": (-1, {"a": 1}), "a dear": (-7, {"a": 1})}
+
+
+def test_negative_costs_may_have_been_negated_before(write, tmp_path):
+    save(tmp_path / "model.npz", load(write(table("a,x,a,1,-1")), 0.9))
+    with told("read as costs, though some are negative"):
+        assert pairs(load(tmp_path / "model.npz", minimize=True)) == {"a x": (1, {"a": 1})}
+
+
+def test_an_array_that_the_format_has_no_place_for_is_reported(tmp_path):
+    with np.load(FORMAT_1) as archive:
+        np.savez(tmp_path / "model.npz", **archive, terminal_values=np.ones(3))
+    with told("format 1 has no place for 'terminal_values.npy'"):
+        assert load(tmp_path / "model.npz").terminal_values is None
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -97,7 +122,7 @@ def test_every_stored_form_is_saved_with_its_dtype(dtype, tmp_path):
         again = load(tmp_path / "model.npz")
         assert (again.state_labels, again.terminal, again.rewards.dtype) == (None, None, dtype)
         assert again.discount == mdp.discount
-        np.testing.assert_array_equal(again.to_dense(), mdp.to_dense())
+        np.testing.assert_array_equal(to_dense(again), to_dense(mdp))
         np.testing.assert_array_equal(again.rewards, mdp.rewards)
 
 
@@ -106,7 +131,7 @@ def test_a_hidden_state_stays_hidden(tmp_path):
     save(tmp_path / "model.npz", mdp)
     again = load(tmp_path / "model.npz")
     assert (again.num_states, again.transitions.num_states) == (1, 2)
-    assert (again.rewards.item(), again.to_dense().item(), again.terminal.item()) == (1, 0.5, False)
+    assert (again.rewards.item(), to_dense(again).item(), again.terminal.item()) == (1, 0.5, False)
 
 
 def test_a_cut_or_changed_byte_never_gives_another_model(write):
@@ -145,13 +170,6 @@ def test_wrong_arrays_are_named(changes, message, tmp_path):
     np.savez(tmp_path / "model.npz", **arrays)
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "model.npz")
-
-
-def test_a_workbook_is_recognised(tmp_path):
-    with zipfile.ZipFile(tmp_path / "model.xlsx", "w") as workbook:
-        workbook.writestr("[Content_Types].xml", "")
-    with pytest.raises(ValueError, match=r"workbook.*Save the table as CSV"):
-        load(tmp_path / "model.xlsx", 0.9)
 
 
 def test_size_limit(monkeypatch):

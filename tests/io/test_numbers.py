@@ -31,6 +31,10 @@ from jddvi.io.numbers import parse_number
         ("-$1,200.00", -1200, None),
         ("-12,50 €", None, -12.5),
         ("０．８", 0.8, None),
+        (" $-   ", 0, 0),
+        (" - € ", 0, 0),
+        (" $1.00 ", 1, None),
+        ("3 # checked", 3, 3),
         ("-Inf", -np.inf, -np.inf),
     ],
 )

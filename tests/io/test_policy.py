@@ -5,6 +5,7 @@ import pytest
 
 import jddvi
 from jddvi.io import load, load_policy
+from tests.io.tables import told
 
 SAMPLE = Path(__file__).parents[2] / "examples" / "machine.csv"
 POLICY = "state,action\nbroken,replace\nnew,run\nworn,service\nfailing,run\n"
@@ -21,15 +22,30 @@ def test_actions_are_found_by_label(machine, write):
     np.testing.assert_array_equal(load_policy(write(POLICY.encode("utf-16")), machine), [0, 1, 0, 2])
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        POLICY.replace("state,action", "idstate,best action"),
+        POLICY.replace("state,action", "s,policy") + "#worn,run\n# checked in March, twice\n",
+        POLICY + "new,run\n",
+        "state,value,action\nbroken,1,replace\nnew,2,run\nworn,3,service\nfailing,4,run\n",
+    ],
+)
+def test_forms_of_a_policy(content, machine, write):
+    with told():
+        np.testing.assert_array_equal(load_policy(write(content), machine), [0, 1, 0, 2])
+
+
 def test_probabilities(machine, write):
     expected = [[1, 0, 0], [0.25, 0.75, 0], [1, 0, 0], [0, 0, 1]]
     np.testing.assert_array_equal(load_policy(write(MIXED), machine), expected)
     counts = write(MIXED.replace("25%", "1").replace("0,75", "3"))
-    np.testing.assert_array_equal(load_policy(counts, machine, normalize=True), expected)
+    with told("lines 4, 5: state 'worn' .* sum to 4, not 1"):
+        np.testing.assert_array_equal(load_policy(counts, machine, normalize=True), expected)
 
 
 def test_a_terminal_state_needs_no_action(write):
-    mdp = load(SAMPLE, 0.9, terminal="broken")
+    mdp = load(write(SAMPLE.read_text().replace("broken,replace,new,1,-1500", "")), 0.9, terminal="broken")
     for row in ("", "broken,\n"):
         np.testing.assert_array_equal(
             load_policy(write(POLICY.replace("broken,replace\n", row)), mdp)[:3], [0, 1, 0]
@@ -45,7 +61,7 @@ def test_the_code_page_of_a_model_does_not_spoil_a_policy_in_utf8(machine, write
 
 def test_a_model_with_no_labels_goes_by_number(write):
     mdp = jddvi.MDP.from_dense(np.full((2, 2, 2), 0.5), [0, 1], 0.9)
-    np.testing.assert_array_equal(load_policy(write("state,action\n1,0\n0,1"), mdp), [1, 0])
+    np.testing.assert_array_equal(load_policy(write("state,action\n1,0\n0,1.0"), mdp), [1, 0])
 
 
 @pytest.mark.parametrize(

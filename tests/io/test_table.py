@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 from jddvi.io import limits, load
+from tests.io.tables import pairs, table, told
+from tests.reference import to_dense
 
 SAMPLE = (Path(__file__).parents[2] / "examples" / "machine.csv").read_text()
 HEADER, *ROWS = SAMPLE.splitlines()
@@ -26,9 +28,7 @@ def assert_is_sample(mdp, states=STATES):
     assert (mdp.state_labels, mdp.action_labels) == (states, ACTIONS)
     np.testing.assert_allclose(mdp.rewards, REWARDS, rtol=1e-14)
     allowed = np.isfinite(REWARDS)
-    np.testing.assert_allclose(
-        np.asarray(mdp.to_dense())[allowed], np.array(TRANSITIONS)[allowed], rtol=1e-14
-    )
+    np.testing.assert_allclose(np.asarray(to_dense(mdp))[allowed], np.array(TRANSITIONS)[allowed], rtol=1e-14)
 
 
 def each_line(change):
@@ -75,7 +75,13 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_the_sample(form, write):
-    assert_is_sample(load(write(FORMS[form]), 0.9))
+    with told():
+        assert_is_sample(load(write(FORMS[form]), 0.9))
+
+
+def test_a_zero_as_accountants_write_it(write):
+    mdp = load(write(table("a,x,b,1, $-   ", "b,x,b,1, $1.00 ")), 0.9)
+    assert pairs(mdp) == {"a x": (0, {"b": 1}), "b x": (1, {"b": 1})}
 
 
 MISTAKES = {
@@ -106,7 +112,7 @@ MISTAKES = {
     "No column holds actions, and 'choice' was ignored": SAMPLE.replace("action", "choice"),
     "line 3: state 'worm' appears only .* mean 'worn'.*--terminal": SAMPLE.replace("run,worn", "run,worm", 1),
     "line 2: state '07' appears only .* mean '7'": f"{HEADER}\n7,go,07,1,0",
-    "compressed with gzip": b"\x1f\x8b\x08\x00",
+    "line 14: the reward '-' .* Write 0": SAMPLE.replace("-1500", "-"),
 }
 
 
@@ -161,12 +167,16 @@ def test_an_accent_stored_in_two_ways_is_one_label(write):
 
 
 @pytest.mark.parametrize(
-    ("listed", "expected"),
-    [("NA 007 7 nan #1", "NA 007 7 nan #1"), ("10 2 -1 0 1", "-1 0 1 2 10")],
+    ("listed", "expected", "warnings"),
+    [
+        ("NA 007 7 nan #1", "NA 007 7 nan #1", ["'007' and '7' count as different"]),
+        ("10 2 -1 0 1", "-1 0 1 2 10", []),
+    ],
 )
-def test_labels_stay_text_and_integers_are_sorted(listed, expected, write):
+def test_labels_stay_text_and_integers_are_sorted(listed, expected, warnings, write):
     rows = [f"{label},{label},1,{i}" for i, label in enumerate(listed.split())]
-    mdp = load(write("\n".join(["state,next_state,probability,reward", *rows])), 0.9)
+    with told(*warnings):
+        mdp = load(write("\n".join(["state,next_state,probability,reward", *rows])), 0.9)
     assert mdp.state_labels == tuple(expected.split())
     assert mdp.action_labels is None
     np.testing.assert_array_equal(np.ravel(mdp.rewards), [listed.split().index(s) for s in mdp.state_labels])
@@ -174,8 +184,9 @@ def test_labels_stay_text_and_integers_are_sorted(listed, expected, write):
 
 def test_normalize_rescales_the_probabilities_and_the_expected_reward(write):
     path = write(f"{HEADER}\na,go,a,0.33,3\na,go,b,0.66,6\nb,go,b,7,0")
-    mdp = load(path, 0.9, normalize=True)
-    np.testing.assert_allclose(mdp.to_dense()[:, 0], [[1 / 3, 2 / 3], [0, 1]], rtol=1e-15)
+    with told("line 4: .* sum to 7, not 1"):
+        mdp = load(path, 0.9, normalize=True)
+    np.testing.assert_allclose(to_dense(mdp)[:, 0], [[1 / 3, 2 / 3], [0, 1]], rtol=1e-15)
     np.testing.assert_allclose(mdp.rewards, [[5], [0]], rtol=1e-15)
     with pytest.raises(ValueError, match=r"line 2: .* sum to 0,"):
         load(write(f"{HEADER}\na,go,a,0,3"), 0.9, normalize=True)
@@ -186,11 +197,6 @@ def test_normalize_does_not_hide_a_mistyped_action(write):
         load(write(SAMPLE.replace("run", "run.", 1)), 0.9, normalize=True)
 
 
-def test_a_mistyped_state_that_passes_every_check_gets_a_warning(write):
-    with pytest.warns(UserWarning, match="'failing' and 'Failing' count as different states"):
-        load(write(SAMPLE.replace("failing,replace", "Failing,replace")), 0.9)
-
-
 def test_a_rare_huge_reward_leaves_the_average_exact(write):
     mdp = load(write(f"{HEADER}\na,go,a,1,0.1\na,go,a,1e-20,1e20\na,go,a,0,-inf"), 0.9)
     assert mdp.rewards.item() == pytest.approx(1.1, rel=1e-15)
@@ -198,7 +204,8 @@ def test_a_rare_huge_reward_leaves_the_average_exact(write):
 
 def test_terminal_states_need_no_rows_and_lose_those_they_have(write):
     path = write(f"{HEADER}\na,go,won,0.5,1\na,go,lost,0.5,0\nlost,go,a,0.2,5")
-    mdp = load(path, 0.9, terminal=["won", "lost"])
+    with told("line 4: state 'lost' is terminal, so its rows are ignored"):
+        mdp = load(path, 0.9, terminal=["won", "lost"])
     assert mdp.state_labels == ("a", "lost", "won")
     np.testing.assert_array_equal(mdp.terminal, [False, True, True])
     np.testing.assert_array_equal(mdp.rewards, [[0.5], [0], [0]])

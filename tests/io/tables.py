@@ -1,0 +1,45 @@
+"""Small tables, what a model holds by its labels, and the warnings of a reader."""
+
+import re
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+
+from tests.reference import to_dense
+
+HEADER = "state,action,next_state,probability,reward"
+
+
+def table(*rows, header=HEADER):
+    return "\n".join([header, *rows, ""])
+
+
+def pairs(mdp):
+    """{"state action": (reward, {next state: probability})} of the pairs that can be played.
+
+    The end of an episode outside a terminal state is the next state None.
+    """
+    states, actions = mdp.state_labels, mdp.action_labels or ("",)
+    rewards, transitions = np.asarray(mdp.rewards), np.asarray(to_dense(mdp))
+    is_played = rewards > -np.inf
+    if mdp.terminal is not None:
+        is_played[np.asarray(mdp.terminal)] = False
+    found = {}
+    for state, action in np.argwhere(is_played):
+        row = transitions[state, action].tolist()
+        outcomes = {label: p for label, p in zip([*states, None], [*row, 1 - sum(row)], strict=True) if p}
+        found[f"{states[state]} {actions[action]}".strip()] = (rewards[state, action].item(), outcomes)
+    return found
+
+
+@contextmanager
+def told(*patterns):
+    """The block gives exactly these warnings, in the name of the line of a test."""
+    with warnings.catch_warnings(record=True, action="always") as seen:
+        yield
+    messages = [str(warning.message) for warning in seen]
+    assert len(messages) == len(patterns), messages
+    for pattern, message in zip(patterns, messages, strict=True):
+        assert re.search(pattern, message), message
+    assert all(re.search(r"test_\w+\.py$", warning.filename) for warning in seen), seen[0].filename
