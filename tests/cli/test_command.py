@@ -181,12 +181,11 @@ def test_rewards_in_a_second_file_are_read_and_never_overwritten(run):
 
 @pytest.mark.parametrize("action", ["ignore", "error"])
 def test_a_warning_of_a_reader_is_one_plain_line(action, run):
-    Path("model.csv").write_text(Path(SAMPLE).read_text().replace("failing,replace", "Failing,replace"))
+    Path("model.csv").write_text(Path(SAMPLE).read_text().replace("state", "gamma = 0.5\nstate", 1))
     with warnings.catch_warnings(action=action, category=UserWarning):
-        code, _, messages = run("solve", "model.csv", "--discount", "0.99", "--terminal", "broken")
-    *lines, _ = messages.splitlines()
-    assert code == 0 and all(line.startswith("jddvi: warning: ") for line in lines)
-    assert sum("'Failing'" in line for line in lines) == 1
+        code, _, messages = run("solve", "model.csv", "--discount", "0.99")
+    warning, _ = messages.splitlines()
+    assert code == 0 and warning.startswith("jddvi: warning: model.csv: line 1 gives the discount as 0.5")
 
 
 def test_a_method_with_no_control_form_solves_inside_policy_iteration(run):

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from tests.reference import to_dense
+from tests import reference
 
 HEADER = "state,action,next_state,probability,reward"
 
@@ -15,13 +15,18 @@ def table(*rows, header=HEADER):
     return "\n".join([header, *rows, ""])
 
 
+def to_dense(mdp):
+    """Without its labels, a model shares one compiled program with all others of its shape."""
+    return np.asarray(reference.to_dense(mdp.replace(state_labels=None, action_labels=None)))
+
+
 def pairs(mdp):
     """{"state action": (reward, {next state: probability})} of the pairs that can be played.
 
     The end of an episode outside a terminal state is the next state None.
     """
     states, actions = mdp.state_labels, mdp.action_labels or ("",)
-    rewards, transitions = np.asarray(mdp.rewards), np.asarray(to_dense(mdp))
+    rewards, transitions = np.asarray(mdp.rewards), to_dense(mdp)
     is_played = rewards > -np.inf
     if mdp.terminal is not None:
         is_played[np.asarray(mdp.terminal)] = False

@@ -16,8 +16,7 @@ import jddvi
 from jddvi._base.atomic import atomic_write
 from jddvi.io import from_gymnasium, limits, load, save
 from jddvi.io.labels import clean
-from tests.io.tables import pairs, table, told
-from tests.reference import to_dense
+from tests.io.tables import pairs, table, to_dense, told
 
 FORMAT_1 = Path(__file__).with_name("format_1.npz")
 
@@ -64,9 +63,7 @@ def test_random_labelled_models_come_back(tmp_path_factory, states, actions, sep
         np.testing.assert_allclose(
             np.asarray(mdp.rewards)[np.ix_(s, a)], expected, rtol=0, atol=1e-15 * abs(rewards).max()
         )
-        np.testing.assert_allclose(
-            np.asarray(to_dense(mdp))[np.ix_(s, a, s)][allowed], probs[allowed], rtol=1e-15
-        )
+        np.testing.assert_allclose(to_dense(mdp)[np.ix_(s, a, s)][allowed], probs[allowed], rtol=1e-15)
         np.testing.assert_array_equal(np.asarray(mdp.terminal)[s], [False, False, False, True])
         assert mdp.discount == 0.9
 
@@ -77,7 +74,7 @@ def test_format_1_still_opens():
     assert mdp.discount == 0.5
     np.testing.assert_array_equal(mdp.rewards, [[1, 3], [2, -np.inf], [0, 0]])
     np.testing.assert_array_equal(mdp.terminal, [False, False, True])
-    transitions = np.asarray(to_dense(mdp))
+    transitions = to_dense(mdp)
     np.testing.assert_array_equal(transitions[0], [[1, 0, 0], [0, 0.75, 0.25]])
     np.testing.assert_array_equal(transitions[1, 0], [0, 0.5, 0])  # the other half ends the episode
 

@@ -6,7 +6,7 @@ from gymnasium.envs.toy_text import FrozenLakeEnv
 
 import jddvi
 from jddvi.io import from_gymnasium
-from tests.reference import to_dense
+from tests.io.tables import to_dense
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -81,9 +81,7 @@ def test_a_backup_agrees_with_the_table(name):
         for row in env.P.values()
     ]
     mdp = from_gymnasium(env, 0.95)
-    np.testing.assert_allclose(
-        np.asarray(mdp.rewards) + np.asarray(to_dense(mdp)) @ values, expected, atol=1e-13
-    )
+    np.testing.assert_allclose(np.asarray(mdp.rewards) + to_dense(mdp) @ values, expected, atol=1e-13)
 
 
 def test_reward_wrappers_apply_from_the_inside_out():

@@ -1,11 +1,9 @@
 """Probabilities that do not sum to 1: the cause is named, and `normalize` is advised only for rounding."""
 
-import numpy as np
 import pytest
 
 from jddvi.io import load
-from tests.io.tables import HEADER, table, told
-from tests.reference import to_dense
+from tests.io.tables import HEADER, table, to_dense, told
 
 REST = ["b,x,b,1,0", "c,x,c,1,0"]
 SEASONS = table("a,x,a,1,1,summer", "a,x,a,1,3,winter", header=f"{HEADER},season")
@@ -49,5 +47,5 @@ def test_another_scale_is_advised_on_and_normalized_in_silence(probs, advice, wr
     with pytest.raises(ValueError, match=advice):
         load(path, 0.9)
     with told():
-        row = np.asarray(to_dense(load(path, 0.9, normalize=True)))[0, 0]
+        row = to_dense(load(path, 0.9, normalize=True))[0, 0]
     assert row.tolist() == pytest.approx([p / sum(probs) for p in probs], rel=1e-15)

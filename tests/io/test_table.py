@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 
 from jddvi.io import limits, load
-from tests.io.tables import pairs, table, told
-from tests.reference import to_dense
+from tests.io.tables import pairs, table, to_dense, told
 
 SAMPLE = (Path(__file__).parents[2] / "examples" / "machine.csv").read_text()
 HEADER, *ROWS = SAMPLE.splitlines()
@@ -28,7 +27,7 @@ def assert_is_sample(mdp, states=STATES):
     assert (mdp.state_labels, mdp.action_labels) == (states, ACTIONS)
     np.testing.assert_allclose(mdp.rewards, REWARDS, rtol=1e-14)
     allowed = np.isfinite(REWARDS)
-    np.testing.assert_allclose(np.asarray(to_dense(mdp))[allowed], np.array(TRANSITIONS)[allowed], rtol=1e-14)
+    np.testing.assert_allclose(to_dense(mdp)[allowed], np.array(TRANSITIONS)[allowed], rtol=1e-14)
 
 
 def each_line(change):
