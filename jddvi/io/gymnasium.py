@@ -49,11 +49,12 @@ def from_gymnasium(
             pair = states[state] * num_actions + actions[action]
             try:
                 for prob, next_state, reward, terminated in outcomes:
+                    if terminated not in (True, False, None):  # such as a reward in its place, or "False"
+                        raise ValueError(f"terminated is {terminated!r}")
                     successor = end if terminated and terminal_values is None else states[next_state]
                     entries.append((pair, successor, float(prob), bool(terminated)))
-                    steps.append(
-                        Step(action, next_state, reward if unwrapped.reward_wrappers else float(reward))
-                    )
+                    paid = reward if unwrapped.reward_wrappers else float(reward)
+                    steps.append(Step(action, next_state, paid))
             except KeyError as error:
                 raise ValueError(
                     f"P[{state!r}][{action!r}] leads to state {error}, which is not in P."

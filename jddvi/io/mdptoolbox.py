@@ -65,6 +65,8 @@ def _is_list(items: Any) -> bool:
 
 
 def _items(items: Any) -> list[Any]:
+    if isinstance(items, dict) and set(items) != set(range(len(items))):
+        raise ValueError(f"The keys of a dict must be the numbers 0, 1, 2, ..., not {list(items)[:10]}.")
     return [items[index] for index in range(len(items))]  # by index, so that a dict works too
 
 

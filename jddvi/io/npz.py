@@ -194,7 +194,9 @@ def _read_labels(encoded: np.ndarray) -> tuple[tuple[str, ...] | None, tuple[str
     """The labels of the states and of the actions, and whether the rewards are negated costs."""
     try:
         labels = json.loads(encoded.tobytes())
-        states, actions = (None if labels[k] is None else tuple(labels[k]) for k in ("states", "actions"))
+        states, actions = (
+            None if labels[key] is None else tuple(map(str, labels[key])) for key in ("states", "actions")
+        )
         return states, actions, labels.get("negated_costs") is True
     except (ValueError, KeyError, TypeError):
         raise _damaged("'labels' is not JSON with the keys 'states' and 'actions'") from None

@@ -101,6 +101,15 @@ def test_negative_costs_may_have_been_negated_before(write, tmp_path):
         assert pairs(load(tmp_path / "model.npz", minimize=True)) == {"a x": (1, {"a": 1})}
 
 
+def test_labels_that_another_program_wrote_as_numbers(tmp_path):
+    labels = np.frombuffer(b'{"states": [10, 20, 30], "actions": null}', np.uint8)
+    with np.load(FORMAT_1) as archive:
+        np.savez(tmp_path / "model.npz", **dict(archive, labels=labels))
+    np.testing.assert_array_equal(
+        load(tmp_path / "model.npz", terminal_values={30: 7}).terminal_values, [0, 0, 7]
+    )
+
+
 def test_an_array_that_the_format_has_no_place_for_is_reported(tmp_path):
     with np.load(FORMAT_1) as archive:
         np.savez(tmp_path / "model.npz", **archive, terminal_values=np.ones(3))

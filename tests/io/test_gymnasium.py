@@ -189,6 +189,8 @@ def test_a_table_with_keys_of_its_own():
         ({}, "P is empty"),
         ([[[(1, 1, 0, False)]]], r"P\[0\]\[0\] leads to state 1, which is not in P"),
         ([[[(1, 0, 0)]]], r"P\[0\]\[0\] must be a list of \(probability"),
+        ([[[(1, 0, False, 5)]]], r"P\[0\]\[0\] must be .*: terminated is 5"),
+        ([[[(1, 0, 0, "False")]]], "terminated is 'False'"),
         ([[[(0.9, 0, 0, True)]]], "state 0.*action 0"),
         ([[[(1, 1, 0, False)]], []], "state 1 has no allowed action: list one"),
         ({"a": {"x": [(0, "a", 0, False)]}}, "state 'a', action 'x' sum to 0, not 1: leave out"),

@@ -128,6 +128,7 @@ def test_large_sparse_input_stays_sparse():
     [
         (P.transpose(1, 0, 2), BY_PAIR, r"\(3, 2, 3\).*from_dense"),
         (P.transpose(1, 2, 0), BY_PAIR, r"\(3, 3, 2\).*MATLAB"),
+        ({"wait": P[0]}, BY_STATE, r"keys of a dict must be .* not \['wait'\]"),
         (P[0], BY_STATE, r"pass \[P\]"),
         ([P[0], np.eye(2)], BY_STATE, r"shapes \[\(2, 2\), \(3, 3\)\]"),
         (P, BY_PAIR.T, r"S = 3 and A = 2.*\(2, 3\).*R\.T"),
