@@ -34,7 +34,7 @@ def drop_comments(columns: Columns, terminal: Collection[str]) -> Columns:
 
     def is_commented_out(cell: str) -> bool:
         rest = COMMENT_MARK.sub("", cell, count=1).strip()
-        return rest in peers or (is_numbered and (not rest or is_number(rest)))
+        return rest in peers or (is_numbered and is_number(rest))
 
     unsure = {line: cell for line, cell in columns.marked.items() if cell not in states}
     if len(columns.marked) == len(columns.lines) or any(map(COMMENT_MARK.match, states)):
