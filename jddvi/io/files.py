@@ -1,4 +1,9 @@
-"""The public readers and the writer, which choose the format and put the file's name on every error."""
+"""The public readers and the writer, which choose the format and put the file's name on every error.
+
+A table passes through `text` (bytes to lines), `delimited` (lines to a `Sheet`), `columns` (rows to columns),
+`transitions` (labels and numbers) and `table` (the checks on whole pairs, and the model). `rewards` and
+`policy` start from the columns too.
+"""
 
 import os
 from collections.abc import Iterable, Mapping

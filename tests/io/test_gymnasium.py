@@ -140,6 +140,19 @@ def test_a_reward_that_reads_the_state_is_the_one_that_a_step_pays():
     np.testing.assert_array_equal(rewards, paid)
 
 
+def test_a_reward_wrapper_may_look_the_state_up_in_the_map():
+    class Holes(gymnasium.RewardWrapper):
+        def reward(self, reward):
+            return -1.0 if self.unwrapped.desc.flat[self.unwrapped.s] == b"H" else reward
+
+    env = Holes(lake())
+    expected = [
+        [sum(p * (-1 if t in (5, 7, 11, 12) else r) for p, t, r, _ in outcomes) for outcomes in row.values()]
+        for row in env.unwrapped.P.values()
+    ]
+    np.testing.assert_allclose(from_gymnasium(env, 0.99).rewards, expected, rtol=0, atol=1e-15)
+
+
 def test_a_reward_wrapper_with_a_memory_gets_a_warning_and_keeps_it():
     env = Novelty(lake())
     with pytest.warns(UserWarning, match="Novelty keeps state of its own"):

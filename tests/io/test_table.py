@@ -127,6 +127,12 @@ def test_line_numbers_count_every_line_of_a_long_file(write):
         load(write("\n".join(["title", HEADER, *rows, "a,go,a,1,x"])), 0.9)
 
 
+def test_a_quoted_note_may_be_longer_than_a_block_of_lines(write):
+    note = "b,x,b,1,9,\n" * 5000
+    content = table(f'a,x,a,1,1,"{note}"', "a,y,a,1,2,", header=f"{HEADER},note")
+    assert pairs(load(write(content), 0.9)) == {"a x": (1, {"a": 1}), "a y": (2, {"a": 1})}
+
+
 def test_a_table_needs_a_discount(write):
     with pytest.raises(ValueError, match="holds no discount"):
         load(write(SAMPLE))
