@@ -9,7 +9,7 @@ run: $(VENV)/installed-experiments
 	$(BIN)/python -m experiments garnet control
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest -n auto --dist loadfile --no-loadscope-reorder
 
 # The core's contracts, for daily work.
 QUICK := tests/test_release.py tests/transitions/test_storage.py tests/deflation tests/mdp/test_model.py \

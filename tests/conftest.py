@@ -19,6 +19,7 @@ from hypothesis import settings
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
+LONGEST = {"test_discounted.py", "test_docs.py", "test_sharding.py", "test_transformations.py"}
 MEMORY_MAPS, MOST_MAPS = Path("/proc/self/maps"), 25_000  # Linux allows 65,530
 gc.set_threshold(100_000)  # tracing makes many objects and little garbage
 
@@ -33,6 +34,11 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--optimise"):  # XLA reads its flags at the first computation
         os.environ["XLA_FLAGS"] = " ".join(OWN_FLAGS)
+
+
+def pytest_collection_modifyitems(items):
+    """Workers take whole files in this order. A long one that came last would leave the others idle."""
+    items.sort(key=lambda item: item.path.name not in LONGEST)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,15 +1,17 @@
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from docs import make_api
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
 
 
 def examples(page):
@@ -23,14 +25,24 @@ def run(program, folder, **environment):
     assert result.returncode == 0, result.stderr
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path):
+def test_the_readme_runs_with_the_compilers_settings_as_users_have_them(tmp_path):
+    run("\n".join(examples(README)), tmp_path, XLA_FLAGS="")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("page", [page for page in MANUAL if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
-    # The README runs with the compiler's settings as users have them.
-    run("\n".join(examples(page)), tmp_path, **({"XLA_FLAGS": ""} if page.name == "README.md" else {}))
+    (tmp_path / "page.py").write_text("\n".join(examples(page)), encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    jax.config.update("jax_enable_x64", False)  # as JAX starts, and so that a page can switch it on
+    try:
+        runpy.run_path("page.py", run_name="__main__")
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [README, *MANUAL], ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page

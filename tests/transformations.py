@@ -179,7 +179,7 @@ ON_ONE_DEVICE = {
     "debug_key_reuse": Way(in_mode(lambda: jax.debug_key_reuse(True))),
     "strict dtypes": Way(in_mode(lambda: jax.numpy_dtype_promotion("strict"))),
     "transfer_guard": Way(in_mode(lambda: jax.transfer_guard("disallow"))),
-    "disable_jit": Way(in_mode(jax.disable_jit), ONE_SOLVER),
+    "disable_jit": Way(in_mode(jax.disable_jit), ("solve", "grad through a rule", "trace")),
 }
 ON_A_MESH = {
     "vmap on an Explicit mesh": Way(lambda f, batch: jax.vmap(f)(split(batch))),

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import softmax
 
 import jddvi
 from experiments import workloads
@@ -174,7 +175,7 @@ def test_a_float32_hessian_keeps_its_digits_near_a_discount_of_1():
     def direct(costs):
         q = reference.truth(mdp.replace(rewards=rewards(f32([10, 2.3]))), temperature=1).q
         # Only the differences from the solution are computed, by Newton's method in float64.
-        policy = np.asarray(jax.nn.softmax((q - q.max(1, keepdims=True)).astype(float)))
+        policy = softmax((q - q.max(1, keepdims=True)).astype(float), axis=1)
         inverse = np.linalg.inv(
             np.eye(90) - float(mdp.discount) * np.einsum("sa,sat->st", policy, transitions)
         )

@@ -43,7 +43,7 @@ def test_two_processes_share_a_solve_and_it_outlives_them(tmp_path):
     survivor, victim = (start(pair.__name__, i, port, tmp_path, devices=1, log=logs[i]) for i in range(2))
     try:
         assert victim.wait(timeout=300) == -signal.SIGKILL, [log.read_text() for log in logs]
-        assert survivor.wait(timeout=3 * pair.HEARTBEAT_SECONDS) != 0
+        assert survivor.wait(timeout=6 * pair.HEARTBEAT_SECONDS) != 0
     finally:
         survivor.kill()
         victim.kill()

@@ -175,6 +175,7 @@ def test_counts_the_products_that_it_makes(name, is_control):
     next_states[:] = np.roll(np.arange(12), 1)[:, None, None]  # a cycle, on which momentum fails
     inner = jddvi.bellman_operator(MDP.from_successors(next_states, probs, rewards, 0.95), policy)
 
+    @jax.tree_util.register_static
     class Counting:
         def __getattr__(self, attribute):
             return getattr(inner, attribute)

@@ -14,7 +14,7 @@ import numpy as np
 import jddvi
 from tests import catalog
 
-NUM_STATES, DISCOUNT, FATAL_STEP, HEARTBEAT_SECONDS = 13, 0.9, 10, 10
+NUM_STATES, DISCOUNT, FATAL_STEP, HEARTBEAT_SECONDS = 13, 0.9, 10, 5
 ROWS = catalog.random_rows(num_states=NUM_STATES)
 
 
