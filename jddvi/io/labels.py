@@ -10,7 +10,7 @@ import numpy as np
 
 _INVISIBLE = " \x00\ufeff\u200b"
 _INTEGER = re.compile(r"-?\d{1,18}", re.ASCII)
-_FLOAT = re.compile(r"-?(0|[1-9]\d{0,17})\.\d*([eE]\+?\d\d?)?", re.ASCII)
+_FLOAT = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d*([eE]\+?\d\d?)?|e\+\d\d)", re.ASCII)  # R writes 1e+05
 PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _FORMULA = re.compile(r"'*\s*[-+=@－＋＝＠]")
 _BLANKS = {"", "-", "--", "–", "—", "na", "n/a", "nan", "none", "null", "<na>"}
@@ -62,7 +62,7 @@ def is_blank(cell: str) -> bool:
 
 def as_integer(label: str) -> str:
     """`1` for `1.0`, as a column of integers comes back from floats. Other labels stay as they are."""
-    if "." in label and _FLOAT.fullmatch(label) and (number := decimal.Decimal(label)) == int(number):
+    if _FLOAT.fullmatch(label) and (number := decimal.Decimal(label)) == int(number):
         return str(int(number))
     return label
 
@@ -70,9 +70,7 @@ def as_integer(label: str) -> str:
 def integer_twins(labels: Iterable[str]) -> list[tuple[str, str]]:
     """The pairs of labels, such as `1` and `1.0`, that are one integer written in two ways."""
     labels = list(labels)
-    floats = [
-        (integer, label) for label in labels if "." in label and (integer := as_integer(label)) != label
-    ]
+    floats = [(as_integer(label), label) for label in labels if "." in label or "e+" in label]
     seen = {label: label for label in labels} if floats else {}
     return [(seen[integer], label) for integer, label in floats if seen.setdefault(integer, label) != label]
 

@@ -1,5 +1,6 @@
 """A model as an .npz archive of plain arrays, which does not depend on how the model is held in memory."""
 
+import io
 import json
 import zipfile
 import zlib
@@ -133,7 +134,7 @@ def _damaged(cause: object) -> ValueError:
 
 def _read_arrays(file: BinaryIO) -> dict[str, np.ndarray]:
     try:
-        archive = zipfile.ZipFile(file)
+        archive = zipfile.ZipFile(file if file.seekable() else io.BytesIO(file.read()))
     except _READ_ERRORS as error:
         raise _damaged(error) from None
     with archive:

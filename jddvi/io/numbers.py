@@ -67,4 +67,4 @@ def is_number(cell: str) -> bool:
 def parse_flag(cell: str) -> bool | None:
     """Read a cell that says yes or no. Return None if it says neither."""
     number = parse_number(cell, ".") if "." in cell else parse_number(cell, ",")
-    return bool(number) if number in (0, 1) else _FLAGS.get(cell.strip().lower())
+    return bool(number) if number in (0, 1) else _FLAGS.get(_TRAILING_COMMENT.sub("", cell).strip().lower())

@@ -9,10 +9,11 @@ from jddvi.io.transitions import Transitions
 
 _MAX_SUSPECTS = 100
 _MAX_LETTERS = 64
+_SHORTHANDS = {"*", '"', "''", "〃", "-", "ditto"}  # for every state, or for that of the row above
 
 
 def warn_of_slips(table: Transitions, sums: np.ndarray) -> None:
-    """Warn of one state and one action at most. `sums` (S, A) adds up the probabilities of each pair."""
+    """Warn of the likeliest slips. `sums` (S, A) adds up the probabilities of each pair."""
     is_listed, is_whole = sums > 0, np.abs(sums - 1) < 0.05
     is_entered = table.is_terminal.copy()
     next_states = table.next_states.codes
@@ -26,6 +27,11 @@ def warn_of_slips(table: Transitions, sums: np.ndarray) -> None:
             f"{states.names[slip]!r}. Is it a typing error?",
         )
         break
+    for label in sorted(_SHORTHANDS.intersection(states.names)):
+        if not is_entered[state := states.names.index(label)]:
+            table.columns.warn(
+                states.codes == state, f"{label!r} is read as a state of its own, and stands for no other."
+            )
     actions = table.actions
     for twin, slip in _slips(actions.names, is_listed.sum(axis=0) == 1, is_listed.T, is_whole.T):
         table.columns.warn(

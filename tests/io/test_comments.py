@@ -38,6 +38,7 @@ def test_a_comment_is_passed_over(comment, write):
     ("header", "rows"),
     [
         (HEADER, ["a,x,a,1,1 # checked, twice"]),
+        (f"{HEADER},done", ["a,x,a,1,1,False # checked"]),
         (f",{HEADER}", ["0,a,x,a,1,1", "#1,a,y,a,1,50"]),
         ("probability,state,action,next_state,reward", ["1,a,x,a,1", "#1,a,y,a,50"]),
         ("action,state,next_state,probability,reward", ["x,a,a,1,1", "#x,a,a,1,50"]),

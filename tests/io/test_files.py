@@ -79,6 +79,16 @@ def test_format_1_still_opens():
     np.testing.assert_array_equal(transitions[1, 0], [0, 0.5, 0])  # the other half ends the episode
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs /dev/fd")
+@pytest.mark.parametrize("is_npz", [False, True])
+def test_a_model_comes_through_a_pipe(is_npz):
+    reader, writer = os.pipe()
+    with open(reader, "rb"):
+        with open(writer, "wb") as pipe:
+            pipe.write(FORMAT_1.read_bytes() if is_npz else table("NA,stay,NA,1,1").encode())
+        assert pairs(load(f"/dev/fd/{reader}", 0.5))["NA stay"] == (1, {"NA": 1})
+
+
 def test_options_apply_to_an_npz():
     with told("format_1.npz: state 'NA' is made terminal, so its rewards are ignored"):
         mdp = load(FORMAT_1, 0.25, terminal="NA", minimize=True)

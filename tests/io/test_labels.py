@@ -32,6 +32,10 @@ def test_other_numbers_stay_as_they_are_written(first, second, warnings, write):
     assert mdp.state_labels == (first, second)
 
 
+def test_a_large_integer_as_r_writes_it(write):
+    assert pairs(load(write(table("100000,x,1e+05,1,1")), 0.9)) == {"100000 x": (1, {"100000": 1})}
+
+
 def test_a_terminal_state_is_found_by_its_number(write):
     assert pairs(load(write(table("0.0,x,1.0,1,1")), 0.9, terminal=1)) == {"0.0 x": (1, {"1.0": 1})}
 
@@ -57,6 +61,12 @@ def test_a_slip_that_makes_a_new_action_is_reported(slip, write):
 def test_a_state_that_nothing_leads_to_is_no_slip(start, other, write):
     with told():
         load(write(table(f"{start},go,{other},1,1", f"{other},stay,{other},1,0")), 0.9)
+
+
+@pytest.mark.parametrize("cell", ["*", "-", '""""'])
+def test_a_wildcard_or_a_ditto_mark_is_reported(cell, write):
+    with told("line 4: .* is read as a state of its own"):
+        load(write(table(*MARKET, f"{cell},sell,low,1,100")), 0.9)
 
 
 def test_a_state_with_all_its_own_rows_is_no_slip(write):
