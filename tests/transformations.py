@@ -51,7 +51,7 @@ def true_slope(mdp):
 def slope_of_a_rule(mdp):
     def total(discount):
         def rule(state, action):
-            return state, 1.0, jax.nn.relu(discount * state.astype(float) - 1.1)  # which has a custom derivative
+            return state, 1.0, jax.nn.relu(discount * state.astype(float) - 1.1)  # a custom derivative
 
         return jddvi.q_values(jddvi.MDP.from_function(rule, 12, 1, discount), X + 1).sum()
 

@@ -1,9 +1,6 @@
 """What `solve` and `evaluate` return, and the warning when it falls short."""
 
 import enum
-import os
-import sys
-import warnings
 from typing import Any
 
 import jax
@@ -12,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base.pytree import PyTree, coded
+from jddvi._base.warning import warn
 
 
 class Status(enum.IntEnum):
@@ -111,7 +109,7 @@ def _warn(statuses: np.ndarray, bounds: np.ndarray) -> None:
         status, failed = Status(code), statuses == code
         which = f"{failed.sum()} of {failed.size} solves" if failed.ndim else "The solve"
         message = f"{which} ended with {status.name} and an error bound of {bounds[failed].max():.3g}. "
-        warnings.warn(message + remedy(status, bounds.dtype), ConvergenceWarning, stacklevel=_caller_depth())
+        warn(message + remedy(status, bounds.dtype), ConvergenceWarning)
 
 
 def remedy(status: Status, dtype: np.dtype, *, flags: bool = False) -> str:
@@ -130,12 +128,3 @@ def remedy(status: Status, dtype: np.dtype, *, flags: bool = False) -> str:
         Status.INVALID_MODEL: "A probability, successor, reward, discount, temperature or the policy "
         "is not valid, or an allowed action has no row. Build the model from concrete arrays to see which.",
     }[status]
-
-
-def _caller_depth() -> int:
-    """The `stacklevel` of the first frame outside this library and JAX."""
-    inside = tuple(os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), jax.__file__))
-    frame, depth = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(inside):
-        frame, depth = frame.f_back, depth + 1
-    return depth

@@ -255,7 +255,7 @@ class MDP(PyTree):
         return _to_device(discount if discount.ndim else _for_all_models(self, discount))
 
     def _new_rewards(self, rewards: Any) -> Array:
-        rewards = checks.as_array(rewards, "rewards")
+        rewards = checks.as_rewards(rewards)
         if rewards.shape != (*self.discount.shape, self.num_states, self.num_actions):
             rewards = tables.state_action_rewards(rewards, self.num_states, self.num_actions)
             rewards = _for_all_models(self, rewards)

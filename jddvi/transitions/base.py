@@ -160,6 +160,7 @@ class Storage(Product):
         kept = probs != 0
         return rows[kept], next_states[kept], probs[kept]
 
+    @jax.jit
     def _listed(self) -> tuple[Array, Array, Array]:
         rows = jnp.arange(self.num_states * self.num_actions, dtype=jnp.int32)
         next_states, probs = jax.vmap(self.successors)(*jnp.divmod(rows, self.num_actions))

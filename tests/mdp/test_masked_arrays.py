@@ -33,6 +33,11 @@ every_builder = pytest.mark.parametrize(
 )
 
 
+def test_a_masked_reward_forbids_its_action_in_replace():
+    with pytest.warns(UserWarning, match="masked entries"):
+        assert_array_equal(MODEL.replace(rewards=R).rewards, FORBIDDEN)
+
+
 @every_builder
 def test_a_masked_reward_forbids_its_action(build):
     by_transition = np.ma.stack([R, R], axis=-1)
