@@ -106,6 +106,10 @@ DRIVERS = {
     "grad through a rule": (slope_of_a_rule, true_slope_of_a_rule),
     "trace": (traced, true_trace),
     "q_values": (lambda mdp: jddvi.q_values(mdp, X), true_q_values),
+    "bellman_operator": (
+        lambda mdp: jddvi.bellman_operator(mdp)(jax.device_put(X)),
+        lambda mdp: true_q_values(mdp).max(1),
+    ),
     "occupancy": (lambda mdp: jddvi.occupancy(mdp, POLICY, START), true_occupancy),
     "value_bounds": (lambda mdp: jddvi.value_bounds(mdp, X)[1], reference.optimal_values),
     "sample and learn": (learnt, truly_learnt),
@@ -165,7 +169,7 @@ class Way(NamedTuple):
 
 
 # Compiling the solvers takes seconds, so a close relative of another way runs fewer of them.
-NO_SOLVER = ("grad through a rule", "trace", "q_values", "sample and learn")
+NO_SOLVER = ("grad through a rule", "trace", "q_values", "bellman_operator", "sample and learn")
 ONE_SOLVER = ("solve", *NO_SOLVER)
 
 ON_ONE_DEVICE = {

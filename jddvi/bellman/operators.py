@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import entr
 
+from jddvi._base.entry import compiled
 from jddvi._base.numerics import magnitude, midrange, nearest_to_zero, opaque_zeros, unit_roundoff
 from jddvi._base.pytree import PyTree
 from jddvi.bellman.maxima import maxima_over_actions, maximum, soft_maximum
@@ -84,11 +85,11 @@ class Operator(PyTree, abc.ABC):
         # Each operation may flush a result below `tiny` to zero, and `product_error / u` counts them.
         return float(jnp.finfo(self.dtype).tiny) * (16 + self.product_error / unit_roundoff(self.dtype))
 
-    @jax.jit
+    @compiled
     def __call__(self, values: Array) -> Array:
         return self._apply(self._check(values), None)[0]
 
-    @jax.jit
+    @compiled
     def backup(self, values: Array) -> Backup:
         """Apply T to V, and keep the residual TV − V."""
         values = self._check(values)

@@ -207,7 +207,7 @@ class MDP(PyTree):
     @transferring
     def to_dense(self) -> Array:
         """The probabilities as (S, A, S). A row sums to less than 1 where a transition ends the episode."""
-        dense = _for_each_model(self, type(self.transitions).to_dense, self.transitions)
+        dense = _for_each_model(self, _to_dense, self.transitions)
         return visible(self, visible(self, dense, axis=-3), axis=-1)
 
     @transferring
@@ -335,6 +335,11 @@ def _labels(labels: Sequence[Any] | None, name: str, count: int) -> tuple[str, .
 def _computed_rewards(transitions: Storage) -> Array:
     unused = jnp.zeros(transitions.num_states, transitions.dtype)
     return transitions.map_rows(lambda _, rewards, __: rewards, unused, None).T
+
+
+@compiled
+def _to_dense(transitions: Storage) -> Array:
+    return transitions.to_dense()
 
 
 @compiled

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jddvi._base import checks
@@ -20,6 +21,10 @@ def check_model(mdp: Any) -> None:
                 f"mdp holds numbers of dtype {part.dtype}, but only float32 and float64 can be solved in: "  # type: ignore[union-attr]
                 "leave the model out when you cast a pytree"
             )
+    if jax.dtypes.canonicalize_dtype(mdp.dtype) != mdp.dtype:
+        raise ValueError(
+            "mdp is in float64, but JAX's x64 mode is now off: solve it in the mode that it was built in"
+        )
 
 
 def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:

@@ -251,6 +251,12 @@ def test_a_dtype_that_cannot_be_solved_in_is_named(dtype):
         jddvi.solve(jax.tree.map(lambda leaf: leaf.astype(dtype), construct("dense", P)))
 
 
+def test_a_float64_model_is_refused_once_x64_is_off():
+    mdp = construct("dense", P)
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"float64.*x64"):
+        jddvi.solve(mdp)
+
+
 def test_replace():
     mdp = construct("dense", P, action_mask=[[True, False], [True, True]])
     assert_array_equal(mdp.replace(rewards=[4, 5]).rewards, [[4, -np.inf], [5, 5]])

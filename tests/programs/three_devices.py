@@ -153,3 +153,11 @@ def test_inside_a_users_own_mesh():
 @pytest.mark.parametrize("way", transformations.ON_A_MESH)
 def test_the_drivers(way):
     transformations.check(transformations.ON_A_MESH[way])
+
+
+@pytest.mark.parametrize("form", catalog.FORMS)
+def test_a_stack_that_is_split_over_a_mesh_shows_its_models(form):
+    batch = jax.tree.map(lambda leaf: np.stack([leaf] * 3), catalog.build(form, *ROWS, 0.9))
+    batch = transformations.split(batch)
+    np.testing.assert_allclose(batch.to_dense(), [DENSE] * 3, rtol=1e-14)
+    np.testing.assert_array_equal(batch.rewards, [ROWS[2]] * 3)
