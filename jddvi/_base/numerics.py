@@ -108,6 +108,11 @@ def opaque_zeros(size: int, dtype: DTypeLike) -> Array:
     return jnp.full(size, lax.optimization_barrier(jnp.zeros((), dtype)))
 
 
+def filled_like(x: Array, number: Array) -> Array:
+    """`jnp.full_like`, but split over devices as x is. XLA would give each device all of a constant."""
+    return jnp.where(jnp.isnan(x), number, number)
+
+
 def divide(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0. Its derivatives are finite there too."""
     zero = denominator == 0

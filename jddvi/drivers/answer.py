@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi._base.numerics import extremes, magnitude, unit_roundoff
+from jddvi._base.numerics import extremes, filled_like, magnitude, unit_roundoff
 from jddvi._base.pytree import PyTree
 from jddvi.criteria.base import Split
 from jddvi.drivers.loop import Loop, Run
@@ -44,7 +44,7 @@ class Answer(PyTree):
             reading.point,
             None if criterion.operator.is_soft else run.best.policy,
             reading.error_bound,
-            criterion.ends.ignore(jnp.full_like(reading.point.values, reading.value_bound)),
+            criterion.ends.ignore(filled_like(reading.point.values, reading.value_bound)),
             is_accurate,
             could_gain & is_sound & ~cut_short,
             cut_short,

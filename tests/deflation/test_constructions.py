@@ -47,7 +47,7 @@ def test_each_deflation_has_its_own_left_vectors():
 
 def test_with_terminal_states_the_chain_ends_there():
     terminal = np.arange(SIZE) < 2
-    mdp = jddvi.MDP.from_dense(CHAINS["real"], REWARDS, 0.9, terminal=terminal)
+    mdp = jddvi.MDP.from_dense(CHAINS["real"], np.where(terminal, 0, REWARDS), 0.9, terminal=terminal)
     expected = spectrum(CHAINS["real"][2:, 2:])[:4]
     assert abs(expected[0]) < 0.99
     assert distance(deflate(mdp, "schur").eigenvalues, expected) < 1e-8

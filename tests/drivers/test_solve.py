@@ -311,7 +311,8 @@ class TestSoftControl:
         assert_array_equal(solution.policy[np.arange(12), POLICY], 0)
 
     def test_a_terminal_state_earns_no_entropy(self):
-        mdp = MDP.from_dense(np.tile([0, 1], (2, 2, 1)), [1, 5], 0.9, terminal=[False, True])
+        with pytest.warns(UserWarning, match="never paid"):
+            mdp = MDP.from_dense(np.tile([0, 1], (2, 2, 1)), [1, 5], 0.9, terminal=[False, True])
         assert_allclose(jddvi.solve(mdp, temperature=1).values, [1 + np.log(2), 0])
 
     @pytest.mark.parametrize("temperature", [0, -1, np.nan, np.inf])

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import jddvi
+from jddvi.drivers.arguments import Problem, check_limits
+from jddvi.drivers.solve import _solve
 from tests import catalog, reference, transformations
 
 NUM_STATES = 40  # 14, 14 and 12 for the three devices
@@ -81,6 +83,13 @@ def test_solve_and_grad_never_gather_the_table():
         slope, float(reference.linear_solve(matrix, ~terminal * (matrix @ values), 0.9)[0]), rtol=1e-8
     )
     assert largest_message(program) <= 42
+
+
+def test_no_device_holds_all_of_what_a_solve_hands_to_refinement():
+    mdp = jddvi.shard(catalog.build("successors", *catalog.random_rows(), 0.9))
+    problem = Problem.checked(mdp, None, None, jddvi.VI(), None)
+    results = jax.tree.leaves(_solve(problem, check_limits(None, None, mdp), refines=False))
+    assert {leaf.addressable_data(0).shape for leaf in results} == {(), (4,)}
 
 
 def test_the_rows_that_fill_the_last_device_do_not_change_the_iterates():

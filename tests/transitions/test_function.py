@@ -74,7 +74,7 @@ def test_soft_control_and_its_derivatives_for_what_the_function_closes_over(smal
 
 
 def drifting(tilt, state, action):
-    moves = jnp.arange(64, dtype=jnp.int32)
+    moves = jnp.arange(128, dtype=jnp.int32)
     probs = jax.nn.softmax(tilt * jnp.cos(state + action * moves))
     return (7 * state + moves + action) % 10**6, probs, tilt * jnp.sin(state)
 
@@ -86,4 +86,4 @@ def first_value(tilt):
 
 def test_neither_a_solve_nor_its_gradient_holds_even_the_rows_of_one_action():
     program = jax.jit(jax.value_and_grad(first_value)).lower(np.float64(1)).compile()
-    assert program.memory_analysis().temp_size_in_bytes < 10**6 * 64 * 8
+    assert program.memory_analysis().temp_size_in_bytes < 10**6 * 128 * 8
