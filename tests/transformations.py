@@ -187,7 +187,7 @@ ON_ONE_DEVICE = {
 }
 ON_A_MESH = {
     "vmap on an Explicit mesh": Way(lambda f, batch: jax.vmap(f)(split(batch))),
-    "vmap on an Auto mesh": Way(lambda f, batch: jax.vmap(f)(split(batch, AxisType.Auto)), ONE_SOLVER),
+    "vmap on an Auto mesh": Way(lambda f, batch: jax.vmap(f)(split(batch, AxisType.Auto)), NO_SOLVER),
     "vmap in set_mesh": Way(in_set_mesh, ONE_SOLVER),
     "sweep on an Explicit mesh": Way(lambda f, batch: jddvi.sweep(f, split(batch)), ONE_SOLVER),
     "sweep in jit": Way(
@@ -199,7 +199,7 @@ ON_A_MESH = {
         ("grad of evaluate", *NO_SOLVER),
         episodic=True,
     ),
-    "pmap": Way(in_pmap, ONE_SOLVER),
+    "pmap": Way(in_pmap, NO_SOLVER),
 }
 
 

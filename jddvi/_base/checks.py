@@ -182,6 +182,7 @@ def apply_flags(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     if action_mask is not None:
         rewards = xp.where(action_mask, rewards, -np.inf)
     if terminal is not None:
+        rewards, terminal = xp.asarray(rewards), xp.asarray(terminal)  # JAX's own would be traced under `jit`
         barred = rewards == -np.inf
         barred &= ~barred.all(axis=-1, keepdims=True)
         rewards = xp.where(terminal[..., None] & ~barred, 0, rewards)

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jddvi._base.entry import transferring
+from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import magnitude, unit_roundoff
 from jddvi._base.types import Numbers
 from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator
 from jddvi.bellman.rounding import accumulated, measure_product_error
 from jddvi.mdp.ends import Ends, may_reach
 from jddvi.mdp.episodes import zero_at
-from jddvi.mdp.model import MDP, all_rewards, row_rewards
+from jddvi.mdp.model import MDP, all_rewards, row_rewards, unlabelled
 from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.mdp.validation import check_model, check_temperature
 
@@ -34,7 +34,12 @@ def bellman_operator(
     """
     check_model(mdp)
     policy = None if policy is None else check_policy(mdp, policy)
-    return build_operator(mdp, policy, check_temperature(mdp, temperature, policy))[0]
+    return _operator(unlabelled(mdp), policy, check_temperature(mdp, temperature, policy))
+
+
+@compiled
+def _operator(mdp: MDP, policy: Array | None, temperature: Array | None) -> Operator:
+    return build_operator(mdp, policy, temperature)[0]
 
 
 def build_operator(mdp: MDP, policy: Array | None, temperature: Array | None) -> tuple[Operator, Ends]:

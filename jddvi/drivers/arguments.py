@@ -1,6 +1,5 @@
 """The arguments that the drivers share, checked and in the form that compiles once."""
 
-import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jddvi.drivers.loop import Loop
 from jddvi.drivers.stopping import AUTOMATIC, Limits, StoppingRule
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states
+from jddvi.mdp.model import unlabelled
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_model, check_state_values, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
@@ -68,11 +68,6 @@ class Problem(PyTree):
         if ends.doomed is not None:  # the values of a policy may be −inf where the optimal ones are not
             values = jnp.where(values == -jnp.inf, 0, values)
         return ends.pin(jnp.where(jnp.isfinite(ends.pin(values)).all(), values, 0))
-
-
-def unlabelled(mdp: MDP) -> MDP:
-    """The model without its labels, which are static and would make `jit` compile again."""
-    return dataclasses.replace(mdp, state_labels=None, action_labels=None)
 
 
 def check_limits(tol: Any, max_steps: Any, mdp: MDP) -> Limits:

@@ -12,9 +12,9 @@ from jddvi.deflation import constructions
 from jddvi.deflation.eigensolver import Eigensolver
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.qr_iteration import QRIteration
-from jddvi.drivers.arguments import unlabelled
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible, zero_at
+from jddvi.mdp.model import unlabelled
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_model
 

@@ -281,6 +281,11 @@ def all_rewards(mdp: MDP) -> Array:
     return _computed_rewards(mdp.transitions).T if rewards is None else jnp.asarray(rewards)
 
 
+def unlabelled(mdp: MDP) -> MDP:
+    """The model without its labels, which are static and would make `jit` compile again."""
+    return dataclasses.replace(mdp, state_labels=None, action_labels=None)
+
+
 def batch_shape(mdp: MDP) -> tuple[int, ...]:
     """The leading axes of a stack of models, and () for one model."""
     shape = mdp.transitions.batch_shape if mdp.stored_rewards is None else mdp.stored_rewards.shape[:-2]
