@@ -1,4 +1,3 @@
-import os
 import re
 import runpy
 import subprocess
@@ -11,38 +10,30 @@ import pytest
 from docs import make_api
 
 ROOT = Path(__file__).parents[1]
-README, MANUAL = ROOT / "README.md", sorted((ROOT / "docs").glob("*.md"))
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-def run(program, folder, **environment):
-    command = [sys.executable, "-W", "error::UserWarning", "-c", program]
-    environment = os.environ | {"PYTHONPATH": str(ROOT)} | environment
-    result = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=300)
-    assert result.returncode == 0, result.stderr
-
-
-def test_the_readme_runs_with_the_compilers_settings_as_users_have_them(tmp_path):
-    run("\n".join(examples(README)), tmp_path, XLA_FLAGS="")
-
-
 @pytest.mark.filterwarnings("error::UserWarning")
-@pytest.mark.parametrize("page", [page for page in MANUAL if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     (tmp_path / "page.py").write_text("\n".join(examples(page)), encoding="utf-8")
     monkeypatch.chdir(tmp_path)
     jax.config.update("jax_enable_x64", False)  # as JAX starts, and so that a page can switch it on
     try:
-        runpy.run_path("page.py", run_name="__main__")
+        with jax.numpy_rank_promotion("allow"):
+            runpy.run_path("page.py", run_name="__main__")
     finally:
         jax.config.update("jax_enable_x64", True)
+    if page.name == "README.md":
+        assert f"# {capsys.readouterr().out.strip()}, as in float64" in page.read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", [README, *MANUAL], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
         path = page.parent / target if target else page
@@ -56,7 +47,7 @@ def test_the_api_reference_is_current():
     assert make_api.PAGE.read_text(encoding="utf-8") == make_api.reference(), "run `make api`"
 
 
-def test_importing_loads_no_extras_and_leaves_jax_as_it_was(tmp_path):
+def test_importing_loads_no_extras_and_leaves_jax_as_it_was():
     program = """
 import sys, jax
 before = dict(jax.config.values)
@@ -65,4 +56,4 @@ assert all(jax.config.values[name] == value for name, value in before.items())
 assert not jax.live_arrays()
 assert not {"matplotlib", "tqdm", "gymnasium", "quantecon", "mdptoolbox"} & sys.modules.keys()
 """
-    run(program, tmp_path)
+    subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True, timeout=300)

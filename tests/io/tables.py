@@ -42,6 +42,7 @@ def pairs(mdp):
 def told(*patterns):
     """The block gives exactly these warnings, in the name of the line of a test."""
     with warnings.catch_warnings(record=True, action="always") as seen:
+        warnings.simplefilter("ignore", ResourceWarning)  # the garbage of any earlier test may give one
         yield
     messages = [str(warning.message) for warning in seen]
     assert len(messages) == len(patterns), messages
