@@ -1,3 +1,5 @@
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -104,7 +106,7 @@ def visits(matrix, discount, weights):
 
 @pytest.mark.parametrize(
     ("form", "name"),
-    list(zip(catalog.FORMS, ["VI", "DDVI-rank-3", "Anderson", "PID", "AdaptiveDDVI"], strict=True)),
+    list(zip(catalog.FORMS, itertools.cycle(["VI", "DDVI-rank-3", "Anderson", "PID", "AdaptiveDDVI"]))),
 )
 def test_every_storage_form_and_any_method(form, name):
     mdp = catalog.build(form, NEXT_STATES, PROBS, REWARDS, 0.99)
