@@ -18,7 +18,7 @@ from jddvi.io.labels import labels_or_numbers
 from jddvi.io.messages import warn
 from jddvi.io.options import Options
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.episodes import hide_states, pays
 
 NEWEST_FORMAT = 2
 
@@ -104,7 +104,7 @@ def read_npz(file: BinaryIO, options: Options) -> MDP:
 
 def _without_rewards_of(rewards: np.ndarray, is_ended: np.ndarray, states: Sequence[str]) -> np.ndarray:
     """The rewards, once the caller has made the states of a mask terminal."""
-    is_lost = is_ended[:, None] & np.isfinite(rewards) & (rewards != 0)
+    is_lost = is_ended[:, None] & pays(rewards)
     if not is_lost.any():
         return rewards
     label = states[int(is_lost.any(axis=1).argmax())]

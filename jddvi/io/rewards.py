@@ -16,6 +16,7 @@ from jddvi.io.quantities import as_rewards, read_numbers
 from jddvi.io.sheet import Sheet
 from jddvi.io.sums import name_keys, telling_column
 from jddvi.io.transitions import Transitions
+from jddvi.mdp.episodes import pays
 
 _ROWS_SAMPLED = 100
 
@@ -47,7 +48,7 @@ def read_rewards(sheet: Sheet, model: Transitions, options: Options) -> np.ndarr
             "Add a row, with 0 if it pays nothing."
         )
 
-    is_lost = ~is_used & np.isfinite(rewards) & (rewards != 0)
+    is_lost = ~is_used & pays(rewards)
     if "state" in given:
         worth = options.endings.worth(model.states.names, model.is_terminal)
         is_paid = np.False_ if worth is None else rewards == worth[given["state"].codes]
@@ -64,10 +65,13 @@ def read_rewards(sheet: Sheet, model: Transitions, options: Options) -> np.ndarr
 
 def _warn_of_ignored_keys(columns: Columns, known: Mapping[str, Sequence[str]]) -> None:
     """Under a heading such as `move`, the actions go unread, and each reward counts for all of them."""
+    absent = [name for name in known if name not in columns.labels]
+    if not absent:
+        return
     for heading, cells in columns.ignored_cells(np.arange(min(len(columns.lines), _ROWS_SAMPLED))).items():
         labels = set(filter(None, cells))
-        for name in known:
-            if labels and name not in columns.labels and labels.issubset(known[name]):
+        for name in absent:
+            if labels and labels.issubset(known[name]):
                 warn(f"the column {heading!r} is ignored. If it holds the {name}, head it {name!r}.")
                 break
 

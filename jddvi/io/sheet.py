@@ -26,7 +26,7 @@ class Sheet:
 
     Attributes:
         above: the row on each line above the header, of any width.
-        blocks: reads the rows below the header. Only a fault needs it a second time.
+        blocks: reads the rows below the header. Only a look at ignored cells needs it a second time.
         has_decimal_points: whether `1.250` is 1.25 unless another number shows otherwise.
     """
 

@@ -12,7 +12,7 @@ from jddvi.io.slips import warn_of_slips
 from jddvi.io.sums import Distributions, check_sums
 from jddvi.io.transitions import Transitions
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.episodes import hide_states, pays
 
 
 class Parts(NamedTuple):
@@ -101,13 +101,13 @@ def _warn_of_terminal_rows(table: Transitions, worth: np.ndarray | None) -> None
     rows = np.flatnonzero(table.is_terminal[table.states.codes])
     states, next_states = table.states.codes[rows], table.next_states.codes[rows]
     rewards = table.rewards[rows]
-    pays = np.isfinite(rewards) & (rewards != 0) & (rewards != (0 if worth is None else worth[states]))
+    is_lost = pays(rewards) & (rewards != (0 if worth is None else worth[states]))
     leaves = (next_states >= 0) & (next_states != states) & (table.probs[rows] > 0) & ~table.is_done[rows]
-    for state in states[pays | leaves][:1]:
-        others = len(np.unique(states[pays | leaves])) - 1
+    for state in states[is_lost | leaves][:1]:
+        others = len(np.unique(states[is_lost | leaves])) - 1
         table.columns.warn(
-            rows[(pays | leaves) & (states == state)],
+            rows[(is_lost | leaves) & (states == state)],
             f"state {table.states.names[state]!r} is terminal, so its rows are ignored"
             + (f", as are those of {others} more." if others else ".")
-            + (f" {PAYOFF_ADVICE}" if pays.any() else ""),
+            + (f" {PAYOFF_ADVICE}" if is_lost.any() else ""),
         )

@@ -45,13 +45,18 @@ def zero_at(terminal: Array | None, values: Array) -> Array:
     return values if terminal is None else jnp.where(jnp.broadcast_to(terminal, values.shape), 0, values)
 
 
+def pays(rewards: np.ndarray) -> np.ndarray:
+    """Which rewards would be missed if they were ignored. −inf is no amount: it bars an action."""
+    return np.isfinite(rewards) & (rewards != 0)
+
+
 def warn_of_unpaid_rewards(rewards: np.ndarray, terminal: np.ndarray) -> None:
     """Warn of (S, A) rewards that look like what a terminal state is meant to be worth.
 
     One that most other states pay too is the cost of a step, which no one expects a terminal state to pay.
     """
     states = np.flatnonzero(terminal)
-    unpaid = np.isfinite(rewards[states]) & (rewards[states] != 0)
+    unpaid = pays(rewards[states])
     if unpaid.any() and not terminal.all():
         others = np.sort(rewards[~terminal], axis=0)
         usual = others[len(others) // 2]
