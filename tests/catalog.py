@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +12,6 @@ from jax.tree_util import Partial
 import jddvi
 from jddvi import MDP
 from jddvi.transitions import Diagonals, Ragged
-from tests import reference
 
 
 class Entry(NamedTuple):
@@ -43,9 +43,9 @@ CONTROL = {name for name, entry in ENTRIES.items() if entry.has_control_form}
 # Each storage form, made from a model of successors. `build` adds those with a constructor of their own.
 CONVERSIONS = {
     "successors": lambda mdp: mdp.transitions,
-    "diagonals": lambda mdp: diagonals(np.asarray(reference.to_dense(mdp))),
+    "diagonals": lambda mdp: diagonals(np.asarray(mdp.to_dense())),
     "ragged": lambda mdp: Ragged.from_csr(
-        sp.csr_array(np.asarray(reference.to_dense(mdp)).reshape(-1, mdp.num_states)),
+        sp.csr_array(np.asarray(mdp.to_dense()).reshape(-1, mdp.num_states)),
         mdp.num_actions,
         width=2,
     ),
@@ -85,6 +85,10 @@ def build(form, next_states, probs, rewards, discount, **options):
         return MDP.from_dense(to_dense(next_states, probs), rewards, discount, **options)
     mdp = MDP.from_successors(next_states, probs, rewards, discount, **options)
     return dataclasses.replace(mdp, transitions=CONVERSIONS[form](mdp))
+
+
+def stack(models):
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
 
 
 def diagonals(dense):

@@ -3,17 +3,15 @@
 import itertools
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 NEWTON_STEPS = 25
-to_dense = jax.jit(lambda mdp: mdp.to_dense())
 
 
 def stored(mdp):
     """The model as stored, with exactly normalised rows, in extended precision."""
-    transitions = np.asarray(to_dense(mdp), np.longdouble)
+    transitions = np.asarray(mdp.to_dense(), np.longdouble)
     sums = transitions.sum(-1, keepdims=True)
     rewards, discount = np.asarray(mdp.rewards, np.longdouble), np.longdouble(np.asarray(mdp.discount))
     return transitions / np.where(sums > 0, sums, 1), rewards, discount

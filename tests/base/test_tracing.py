@@ -68,9 +68,8 @@ def recorded_by_learn(dial):
     def record(values):
         return dial.number * values[0]
 
-    return lambda: jddvi.learn(jddvi.TD(1.0), ONE_SAMPLE, num_states=1, discount=0.5, record=record).history[
-        0
-    ]
+    learner = jddvi.TD(1.0)
+    return lambda: jddvi.learn(learner, ONE_SAMPLE, num_states=1, discount=0.5, record=record).history[0]
 
 
 def scheduled(dial):

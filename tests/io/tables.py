@@ -6,8 +6,6 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from tests import reference
-
 HEADER = "state,action,next_state,probability,reward"
 
 
@@ -16,8 +14,7 @@ def table(*rows, header=HEADER):
 
 
 def to_dense(mdp):
-    """Without its labels, a model shares one compiled program with all others of its shape."""
-    return np.asarray(reference.to_dense(mdp.replace(state_labels=None, action_labels=None)))
+    return np.asarray(mdp.to_dense())
 
 
 def pairs(mdp):

@@ -277,7 +277,7 @@ def test_replace():
 
 def test_a_batch_of_models():
     models = [catalog.build("successors", *catalog.random_rows(seed), 0.9) for seed in range(2)]
-    batch = jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
+    batch = catalog.stack(models)
     assert (batch.num_states, batch.num_actions, batch.rewards.shape) == (12, 3, (2, 12, 3))
     assert_array_equal(batch.to_dense()[1], models[1].to_dense())
     with pytest.raises(ValueError, match=r"batch of models.*vmap"):

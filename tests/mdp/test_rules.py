@@ -90,5 +90,5 @@ def test_parameters_are_leaves_and_do_not_change_the_program():
         return state, 1.0, price
 
     cheap, dear = (MDP.from_function(Partial(fn, price), 2, 1, 0.5, check=False) for price in (1.0, 2.0))
-    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), cheap, dear)
+    both = catalog.stack([cheap, dear])
     assert jax.vmap(lambda mdp: mdp.rewards[0, 0])(both).tolist() == [1, 2]

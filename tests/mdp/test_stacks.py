@@ -1,7 +1,6 @@
 """Models stacked along leading axes, as `vmap` takes them."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -13,12 +12,8 @@ X, ENDS = np.linspace(-1, 1, 12), np.arange(12) == 5
 REWARDS[ENDS] = 0
 
 
-def stack(models):
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *models)
-
-
 def two_models(form, **options):
-    return stack(catalog.build(form, NEXT_STATES, PROBS, k * REWARDS, 0.9, **options) for k in (1, 2))
+    return catalog.stack(catalog.build(form, NEXT_STATES, PROBS, k * REWARDS, 0.9, **options) for k in (1, 2))
 
 
 def q_values(batch):
