@@ -38,7 +38,8 @@ class Workload(NamedTuple):
         return float(np.abs(backup.max(1) - values).max() / (1 - self.discount))
 
 
-def _workload(next_states: np.ndarray, probs: ArrayLike, rewards: ArrayLike, discount: float) -> Workload:
+def workload(next_states: np.ndarray, probs: ArrayLike, rewards: ArrayLike, discount: float) -> Workload:
+    """Broadcast the probabilities and the rewards to full arrays."""
     return Workload(
         np.ascontiguousarray(next_states, np.int32),
         np.array(np.broadcast_to(probs, next_states.shape), np.float64, order="C"),
@@ -54,7 +55,7 @@ def random_sparse(
     rng = np.random.default_rng(seed)
     shape = (n, actions, branching)
     probs = rng.dirichlet(np.ones(branching), shape[:2])
-    return _workload(np.sort(rng.integers(0, n, shape)), probs, rng.normal(size=shape[:2]), discount)
+    return workload(np.sort(rng.integers(0, n, shape)), probs, rng.normal(size=shape[:2]), discount)
 
 
 def clusters(
@@ -75,7 +76,7 @@ def clusters(
     probs = np.full(shape, leak)
     probs[..., :-1] = (1 - leak) * rng.dirichlet(np.ones(branching - 1), shape[:2])
     rewards = rng.normal(size=shape[:2]) + rng.normal(size=groups)[group, None]
-    return _workload(next_states, probs, rewards, discount)
+    return workload(next_states, probs, rewards, discount)
 
 
 def lake(side: int = 200, holes: float = 0.02, discount: float = 0.999, seed: int = 0) -> Workload:
@@ -92,7 +93,7 @@ def lake(side: int = 200, holes: float = 0.02, discount: float = 0.999, seed: in
     absorbing[[0, n - 1]] = False, True
     next_states[absorbing] = np.flatnonzero(absorbing)[:, None, None]
     rewards = (next_states == n - 1).mean(-1) * ~absorbing[:, None]
-    return _workload(next_states, 1 / 3, rewards, discount)
+    return workload(next_states, 1 / 3, rewards, discount)
 
 
 def tandem_queue(capacity: int = 199, discount: float = 0.999) -> Workload:
@@ -107,7 +108,7 @@ def tandem_queue(capacity: int = 199, discount: float = 0.999) -> Workload:
     speeds = np.array([(0.2, 0.2), (0.2, 0.35), (0.35, 0.2), (0.35, 0.35)])
     probs = np.column_stack([np.full(4, 0.27), speeds, 0.73 - speeds.sum(1)])
     rewards = -(first + 2 * second)[:, None] / capacity - (speeds > 0.2).sum(1)
-    return _workload(next_states, probs, rewards, discount)
+    return workload(next_states, probs, rewards, discount)
 
 
 def savings(assets: int = 200, incomes: int = 15, choices: int = 21, discount: float = 0.99) -> Workload:
@@ -117,7 +118,7 @@ def savings(assets: int = 200, incomes: int = 15, choices: int = 21, discount: f
     next_income = np.clip(income[:, None] + [-1, 0, 1], 0, incomes - 1)
     next_states = chosen[:, :, None] * incomes + next_income[:, None, :]
     cash = np.exp(np.linspace(-0.5, 0.5, incomes))[income] + 1.008 * 0.05 * asset
-    return _workload(next_states, [0.05, 0.9, 0.05], np.log(cash[:, None] - 0.05 * chosen), discount)
+    return workload(next_states, [0.05, 0.9, 0.05], np.log(cash[:, None] - 0.05 * chosen), discount)
 
 
 def ring(n: int = 60, actions: int = 3, discount: float = 0.9999, seed: int = 23) -> Workload:
@@ -125,13 +126,13 @@ def ring(n: int = 60, actions: int = 3, discount: float = 0.9999, seed: int = 23
     rng = np.random.default_rng(seed)
     next_states = (np.arange(n)[:, None, None] + rng.integers(-2, 3, (n, actions, 2))) % n
     probs = rng.dirichlet([0.3, 0.3], (n, actions))
-    return _workload(next_states, probs, rng.normal(size=(n, actions)), discount)
+    return workload(next_states, probs, rng.normal(size=(n, actions)), discount)
 
 
 def line(n: int = 2000, discount: float = 0.999) -> Workload:
     """A one-way street into a rewarding dead end: one Jordan block, where least-residual methods stall."""
     next_states = np.minimum(np.arange(n) + 1, n - 1)[:, None, None]
-    return _workload(next_states, 1.0, (np.arange(n) == n - 1)[:, None], discount)
+    return workload(next_states, 1.0, (np.arange(n) == n - 1)[:, None], discount)
 
 
 # The speed suite. `ring` and `line` test robustness instead.
@@ -145,13 +146,18 @@ SUITE: dict[str, Callable[[], Workload]] = {
 }
 
 
+def utility(consumption: np.ndarray, aversion: float) -> np.ndarray:
+    """CRRA utility, and −inf where nothing is left to consume."""
+    safe = np.where(consumption > 0, consumption, 1)
+    value = np.log(safe) if aversion == 1 else safe ** (1 - aversion) / (1 - aversion)
+    return np.where(consumption > 0, value, -np.inf)
+
+
 def growth(n: int = 500, aversion: float = 2.0, discount: float = 0.95) -> Workload:
     """Deterministic growth: keep any of n amounts of capital k, and consume the rest of k^0.65.
 
     Utility falls without limit near zero consumption, so the values span many orders of magnitude.
     """
     capital = np.linspace(1e-6, 2, n)
-    consumption = capital[:, None] ** 0.65 - capital
-    utility = np.abs(consumption) ** (1 - aversion) / (1 - aversion)
-    next_states = np.broadcast_to(np.arange(n)[:, None], (n, n, 1))
-    return _workload(next_states, 1.0, np.where(consumption > 0, utility, -np.inf), discount)
+    rewards = utility(capital[:, None] ** 0.65 - capital, aversion)
+    return workload(np.broadcast_to(np.arange(n)[:, None], (n, n, 1)), 1.0, rewards, discount)
