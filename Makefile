@@ -26,13 +26,7 @@ lint: $(VENV)/installed-dev
 
 bench: $(VENV)/installed-bench
 	$(BIN)/pip install --quiet --no-deps mdpax  # with its dependencies it would bring CUDA
-	$(BIN)/python -m experiments.bench.speed
-	$(BIN)/python -m experiments.bench.speed --variants --solvers jddvi "QuantEcon MPI"
-	$(BIN)/python -m experiments.bench.regression
-	$(BIN)/python -m experiments.bench.growth
-	$(BIN)/python -m experiments.bench.gradients
-	$(BIN)/python -m experiments.bench.scale
-	$(BIN)/python -m experiments.bench.inventory
+	$(BIN)/python -m experiments.bench
 
 api: $(VENV)/installed-dev
 	$(BIN)/python -m docs.make_api

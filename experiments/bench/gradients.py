@@ -1,4 +1,4 @@
-"""The cost of a gradient: `python -m experiments.bench.gradients`.
+"""The cost of a gradient.
 
 The loss is the mean optimal value, and the gradient is for the rewards. Each run has a fresh process.
 """
@@ -10,16 +10,17 @@ import numpy as np
 from jax import Array
 
 import jddvi
-from experiments.bench.isolated import print_row, run_isolated
+from experiments.bench.isolated import Failure, measure
+from experiments.bench.pages import table
 from experiments.bench.problems import TOLERANCE
 from experiments.bench.timing import best_time
 from experiments.workloads import SUITE, random_sparse
 
-UNROLLED_STATES = 5000  # on the full `random`, unrolling would take many minutes
+MODELS = "random", "clusters", "lake", "savings"
+UNROLLED_STATES = 500  # on the full `random`, unrolling would take many minutes
 
 
 def prepare(name: str, unrolled: bool) -> Callable[[], tuple[float, float, float]]:
-    jax.config.update("jax_enable_x64", True)
     mdp = (SUITE[name]() if name in SUITE else random_sparse(UNROLLED_STATES)).mdp()
     horizon = 1 / (1 - float(mdp.discount))
 
@@ -40,34 +41,17 @@ def prepare(name: str, unrolled: bool) -> Callable[[], tuple[float, float, float
     return job
 
 
-def main() -> None:
-    print_row(
-        "model",
-        "derivative",
-        "value s",
-        "value_and_grad s",
-        "ratio",
-        "peak MB",
-        "error of its sum",
-        header=True,
-    )
-    small = f"random, {UNROLLED_STATES:,} states"
-    for name, unrolled in [*((name, False) for name in SUITE), (small, False), (small, True)]:
-        kind = "unrolled VI" if unrolled else "implicit"
-        run = run_isolated(prepare, name, unrolled, limit=300)
-        if run is None:
-            print_row(name, kind, "over 300", *[""] * 4)
-            continue
-        forward, both, error = run.result
-        cells = (
-            f"{forward:.3g}",
-            f"{both:.3g}",
-            f"{both / forward:.1f}",
-            f"{run.peak_bytes / 1e6:.0f}",
-            f"{error:.0e}",
-        )
-        print_row(name, kind, *cells)
-
-
-if __name__ == "__main__":
-    main()
+def blocks() -> dict[str, str]:
+    small, rows = f"random, {UNROLLED_STATES:,} states", []
+    for name, unrolled in [*((name, False) for name in MODELS), (small, False), (small, True)]:
+        row = [name, "unrolled VI" if unrolled else "implicit"]
+        run = measure(prepare, name, unrolled, limit=60)
+        if isinstance(run, Failure):
+            row.append(run.reason)
+        else:
+            forward, both, error = run.result
+            row += [f"{forward:.3g}", f"{both:.3g}", f"{both / forward:.1f}"]
+            row += [f"{run.peak_bytes / 1e6:.0f}", f"{error:.0e}"]
+        rows.append(row)
+    columns = "model", "derivative", "value s", "value_and_grad s", "ratio", "peak MB", "error of its sum"
+    return {"gradients": table(columns, rows)}

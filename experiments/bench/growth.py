@@ -1,4 +1,4 @@
-"""How the default solver grows with the model: `python -m experiments.bench.growth`.
+"""How the default solver grows with the model.
 
 On `random` with more states or more successors, it reports time, working memory, and how much of the
 machine's memory bandwidth a backup reaches.
@@ -11,22 +11,23 @@ import jax
 import jax.numpy as jnp
 
 import jddvi
-from experiments.bench.isolated import print_row, run_isolated
+from experiments.bench.isolated import Failure, measure
+from experiments.bench.pages import table
 from experiments.bench.problems import TOLERANCE
 from experiments.bench.timing import best_time
 from experiments.workloads import random_sparse
 
-SIZES = (100_000, 20), (1_000_000, 20), (10_000, 20), (10_000, 200)
+SIZES = (10_000, 20), (100_000, 20), (500_000, 20), (10_000, 200)
 
 
 def bandwidth() -> float:
     """Bytes per second of a sum over an array that no cache holds."""
     array = jnp.ones(2**28, jnp.float32)
+    array.sum().block_until_ready()
     return array.nbytes / best_time(lambda: array.sum())
 
 
 def prepare(num_states: int, branching: int) -> Callable[[], tuple[float, ...]]:
-    jax.config.update("jax_enable_x64", True)
     mdp = jax.block_until_ready(random_sparse(num_states, branching=branching).mdp())
 
     def job() -> tuple[float, ...]:
@@ -38,6 +39,7 @@ def prepare(num_states: int, branching: int) -> Callable[[], tuple[float, ...]]:
         memory = program.compile().memory_analysis()
         assert memory is not None
         operator, backup = jddvi.bellman_operator(mdp), jax.jit(lambda operator, values: operator(values))
+        jax.block_until_ready(backup(operator, values))
         backup_seconds = best_time(lambda: backup(operator, values))
         working = memory.temp_size_in_bytes + memory.output_size_in_bytes
         return first, warm, sum(leaf.nbytes for leaf in jax.tree.leaves(mdp)), working, backup_seconds
@@ -45,18 +47,17 @@ def prepare(num_states: int, branching: int) -> Callable[[], tuple[float, ...]]:
     return job
 
 
-def main() -> None:
-    speed = bandwidth()
-    print(f"Memory bandwidth: {speed / 1e9:.1f} GB/s\n")
-    columns = "first call s", "warm s", "model MB", "working MB", "backup's share of bandwidth"
-    print_row("states", "successors", *columns, header=True)
+def blocks() -> dict[str, str]:
+    speed, rows = bandwidth(), []
     for size in SIZES:
-        run = run_isolated(prepare, *size, limit=300)
-        assert run is not None
-        first, warm, model, working, backup = run.result
-        cells = f"{first:.2g}", f"{warm:.3g}", f"{model / 1e6:.0f}", f"{working / 1e6:.0f}"
-        print_row(*(f"{count:,}" for count in size), *cells, f"{model / backup / speed:.0%}")
-
-
-if __name__ == "__main__":
-    main()
+        row, run = [f"{count:,}" for count in size], measure(prepare, *size, limit=60)
+        if isinstance(run, Failure):
+            row.append(run.reason)
+        else:
+            first, warm, model, working, backup = run.result
+            row += [f"{first:.2g}", f"{warm:.3g}", f"{model / 1e6:.0f}", f"{working / 1e6:.0f}"]
+            row.append(f"{model / backup / speed:.0%}")
+        rows.append(row)
+    share = f"backup's share of {speed / 1e9:.0f} GB/s"
+    columns = "states", "successors", "first call s", "warm s", "model MB", "working MB", share
+    return {"growth": table(columns, rows)}

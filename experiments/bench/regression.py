@@ -10,21 +10,21 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-import time
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jddvi
-from experiments.bench.problems import MAIN, PROBLEMS, TOLERANCE, is_dense
-from experiments.workloads import Workload
+from experiments.bench import ours
+from experiments.bench.pages import ROOT, table
+from experiments.bench.problems import PROBLEMS, TOLERANCE, load
+from experiments.bench.timing import timed
+from experiments.workloads import SUITE
 
 FIRST_RELEASE = "c4533e1"
-LEAST_TURNS, SECONDS = 7, 4.0
+LEAST_TURNS, SECONDS = 5, 1.0
 
 
 def import_revision(revision: str) -> Any:
@@ -34,9 +34,7 @@ def import_revision(revision: str) -> Any:
         return {name: sys.modules.pop(name) for name in list(sys.modules) if name.split(".")[0] == "jddvi"}
 
     command = ["git", "archive", revision, "jddvi"]
-    archive = subprocess.run(
-        command, cwd=Path(__file__).parents[2], check=True, stdout=subprocess.PIPE
-    ).stdout
+    archive = subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout
     current = take_modules()
     with tempfile.TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
@@ -49,54 +47,33 @@ def import_revision(revision: str) -> Any:
             sys.modules.update(current)
 
 
-def solver(library: Any, models: list[Workload]) -> Callable[[float | None], Any]:
-    """The default solve of a model or a batch, as a function of `tol`."""
-    mdps = [
-        library.MDP.from_dense(*m[1:]) if is_dense(m) else library.MDP.from_successors(*m) for m in models
-    ]
-
-    def solve(mdp: Any, tol: float | None) -> Any:
-        if mdp.num_actions == 1:
-            return library.evaluate(mdp, np.zeros(mdp.num_states, int), tol=tol)
-        return library.solve(mdp, tol=tol)
-
-    if len(mdps) == 1:
-        return lambda tol: solve(mdps[0], tol)
-    batch, batched = jax.tree.map(lambda *x: jnp.stack(x), *mdps), jax.jit(jax.vmap(solve, (0, None)))
-    return lambda tol: batched(batch, tol)
-
-
-def compare(solvers: list[Callable[[float | None], Any]], tol: float | None) -> str:
+def compare(solvers: list[Callable[[float | None], Any]], tol: float | None) -> list[str]:
     """The cells of one row of the table."""
-
-    def seconds(solve: Callable[[float | None], Any]) -> float:
-        start = time.perf_counter()
-        jax.block_until_ready(solve(tol))
-        return time.perf_counter() - start
-
-    first = [seconds(solve) for solve in solvers]
+    first = [timed(solve, tol) for solve in solvers]
     turns: list[list[float]] = []
     while len(turns) < LEAST_TURNS or np.sum(turns) < SECONDS:
-        turns.append([seconds(solve) for solve in solvers])
+        turns.append([timed(solve, tol)[0] for solve in solvers])
     (then, now), ratio = np.median(turns, axis=0), np.median([now / then for then, now in turns])
-    products = " → ".join(f"{int(np.sum(solve(tol).num_matvecs)):,}" for solve in solvers)
-    return f"{then:.3g} → {now:.3g} | {ratio:.2f} | {products} | {first[0]:.2g} → {first[1]:.2g}"
+    products = " → ".join(f"{int(np.sum(solution.num_matvecs)):,}" for _, solution in first)
+    return [f"{then:.3g} → {now:.3g}", f"{ratio:.2f}", products, f"{first[0][0]:.2g} → {first[1][0]:.2g}"]
+
+
+def blocks(revision: str = FIRST_RELEASE, problems: Iterable[str] = tuple(SUITE)) -> dict[str, str]:
+    libraries, rows = (import_revision(revision), jddvi), []
+    for name in problems:
+        problem = load(name)
+        solvers: list[Callable[[float | None], Any]] = [
+            partial(ours.solver(library, problem), ours.builder(library, problem)()) for library in libraries
+        ]
+        rows += [[name, f"{tol or 'none'}", *compare(solvers, tol)] for tol in (TOLERANCE, None)]
+    return {"regression": table(("problem", "tol", "warm s", "ratio", "products", "first call s"), rows)}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision", nargs="?", default=FIRST_RELEASE)
-    parser.add_argument("--problems", nargs="+", default=list(MAIN), choices=list(PROBLEMS), metavar="NAME")
-    args = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    libraries = import_revision(args.revision), jddvi
-
-    print("| problem | tol | warm s | ratio | products | first call s |\n|---|---|---|---|---|---|")
-    for name in args.problems:
-        models = PROBLEMS[name]()
-        solvers = [solver(library, models) for library in libraries]
-        for tol in (TOLERANCE, None):
-            print(f"| {name} | {tol or 'none'} | {compare(solvers, tol)} |", flush=True)
+    parser.add_argument("--problems", nargs="+", default=list(SUITE), choices=list(PROBLEMS), metavar="NAME")
+    print(blocks(**vars(parser.parse_args()))["regression"])
 
 
 if __name__ == "__main__":

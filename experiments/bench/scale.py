@@ -9,13 +9,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import jddvi
-from experiments.bench.isolated import print_row, run_isolated
+from experiments.bench.isolated import Failure, measure
+from experiments.bench.pages import table
 
-DISCOUNT, TOLERANCE = 0.99, 1e-6
+DISCOUNT, TOLERANCE, LIMIT = 0.99, 1e-6, 60
 
 
 class Size(NamedTuple):
@@ -40,8 +40,6 @@ def rule(size: Size, state: Any, action: Any) -> tuple[Any, Any, Any]:
 
 
 def with_jddvi(size: Size) -> Callable[[], Any]:
-    jax.config.update("jax_enable_x64", True)
-
     def job() -> tuple[np.ndarray, float, int]:
         mdp = jddvi.MDP.from_function(functools.partial(rule, size), size.states, size.actions, DISCOUNT)
         solution = jddvi.solve(mdp, tol=TOLERANCE)
@@ -66,22 +64,27 @@ def _hash(bits: Any) -> Any:
     return bits ^ (bits >> 15)
 
 
+def blocks(shrink: int = 1, limit: float = LIMIT) -> dict[str, str]:
+    rows = []
+    for size in (size._replace(states=size.states // shrink) for size in SIZES):
+        row, run = [f"{count:,}" for count in size], measure(with_jddvi, size, limit=limit)
+        row.append(f"{size.states * size.actions * (12 * size.successors + 8) / 1e9:.2f}")
+        if isinstance(run, Failure):
+            row += ["", run.reason]
+        else:
+            values, bound, products = run.result
+            row += [f"{run.peak_bytes / 1e9:.2f}", f"{run.seconds:.1f}", f"{products}", f"{bound:.1e}"]
+            row.append(f"{checked_error(size, values):.1e}")
+        rows.append(row)
+    columns = "as a table, GB", "peak GB", "seconds", "products", "error bound", "checked in NumPy"
+    return {"scale": table((*Size._fields, *columns), rows)}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="Time and peak memory of two large models.")
     parser.add_argument("--shrink", type=int, default=1, help="divide the number of states by this")
-    parser.add_argument("--limit", type=float, default=100, help="the seconds that a run may take")
-    args = parser.parse_args()
-    columns = "as a table, GB", "peak GB", "seconds", "products", "error bound", "checked in NumPy"
-    print_row(*Size._fields, *columns, header=True)
-    for size in (size._replace(states=size.states // args.shrink) for size in SIZES):
-        table = f"{size.states * size.actions * (12 * size.successors + 8) / 1e9:.2f}"
-        run = run_isolated(with_jddvi, size, limit=args.limit)
-        cells = ["", f"over {args.limit:.0f}", "", "", ""]
-        if run is not None:
-            values, bound, products = run.result
-            cells = [f"{run.peak_bytes / 1e9:.2f}", f"{run.seconds:.1f}", products, f"{bound:.1e}"]
-            cells.append(f"{checked_error(size, values):.1e}")
-        print_row(*(f"{count:,}" for count in size), table, *cells)
+    parser.add_argument("--limit", type=float, default=LIMIT, help="the seconds that a run may take")
+    print(blocks(**vars(parser.parse_args()))["scale"])
 
 
 if __name__ == "__main__":
