@@ -30,7 +30,7 @@ PEERS: dict[str, Solver] = {
     "pymdptoolbox": peers.pymdptoolbox,
 }
 # The limit of a solve until some peer has ended. If none does, all start again with the next.
-PATIENCE = 2, 30
+PATIENCE = 6, 30
 REFERENCE_SECONDS = 120
 
 

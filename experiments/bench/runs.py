@@ -12,7 +12,7 @@ from experiments.bench.reference import MOST_ERROR
 from experiments.bench.timing import least, timed
 
 MARGIN, GRACE_SECONDS = 1.3, 0.2  # for noise, and for a first call's cold caches
-BUILD_SECONDS, COMPILE_SECONDS = 90, 4
+BUILD_SECONDS, COMPILE_SECONDS = 90, 6
 LONG_SECONDS = 2  # a solve this long gains nothing from warm caches
 CLOSE, COLD_SECONDS = 2, 0.03  # a first call within this factor of the best, plus these seconds, is repeated
 ATTEMPTS = 3

@@ -1,6 +1,7 @@
 """The race against other solvers. `python -m experiments.bench.speed NAME ...` prints some of its rows."""
 
 import argparse
+import gc
 import json
 from collections.abc import Iterable
 
@@ -15,9 +16,10 @@ from experiments.bench.speed_plot import plot
 from experiments.bench.timing import timed
 
 
-def race_all(names: Iterable[str]) -> dict[str, Race]:
+def race_all(names: Iterable[str], file_name: str) -> dict[str, Race]:
     """Every setting's run goes to a file as soon as its problem is done."""
     peers.warm_up()
+    gc.freeze()  # or a collection in a fork would charge a solver for walking all the imports
     RESULTS.mkdir(parents=True, exist_ok=True)
     races: dict[str, Race] = {}
     for name in names:
@@ -30,12 +32,12 @@ def race_all(names: Iterable[str]) -> dict[str, Race]:
             for solver, runs in solvers.items()
             for run in runs
         ]
-        (RESULTS / "speed.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+        (RESULTS / file_name).write_text("".join(json.dumps(row) + "\n" for row in rows))
     return races
 
 
 def blocks() -> dict[str, str]:
-    races = race_all(PROBLEMS)
+    races = race_all(PROBLEMS, "speed.jsonl")
     main = {name: races[name] for name in MAIN}
     plot(main, ROOT / "docs" / "figures" / "speed.png")
     return {
@@ -53,7 +55,7 @@ def _race(name: str) -> Race:
 def main() -> None:
     parser = argparse.ArgumentParser(description="Race on some problems, and leave the docs as they are.")
     parser.add_argument("problems", nargs="+", choices=PROBLEMS, metavar="NAME", help=", ".join(PROBLEMS))
-    races = race_all(parser.parse_args().problems)
+    races = race_all(parser.parse_args().problems, "speed-some.jsonl")
     print(speed_tables.all_solvers(races), speed_tables.imports(races), sep="\n\n")
 
 
