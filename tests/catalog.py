@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 
 import jddvi
 from jddvi import MDP
-from jddvi.transitions import Diagonals, Ragged
+from jddvi.transitions import Composed, Diagonals, Pairs, Picks, Ragged, Windows
 
 
 class Entry(NamedTuple):
@@ -49,6 +49,9 @@ CONVERSIONS = {
         mdp.num_actions,
         width=2,
     ),
+    "windows": lambda mdp: windows(np.asarray(mdp.to_dense())),
+    "shared": lambda mdp: shared(mdp.transitions),
+    "pairs": lambda mdp: pairs(mdp),
 }
 FORMS = ["dense", *CONVERSIONS, "function"]
 
@@ -98,3 +101,25 @@ def diagonals(dense):
     reach = 2 if np.abs(targets - states).max() <= 2 else size - 1
     offsets, padded = tuple(range(-reach, reach + 1)), np.pad(dense, ((0, 0), (0, 0), (size, size)))
     return Diagonals(jnp.asarray([padded[rows, :, rows + size + k].T for k in offsets]), offsets)
+
+
+def windows(dense):
+    """In two folds, of 8 states in all if the rows fit, and otherwise of all the states."""
+    size, (states, _, targets) = len(dense), np.nonzero(dense)
+    width = 8 if size >= 8 and np.abs(targets - states).max() <= 2 else size
+    starts = np.clip(np.arange(size, dtype=np.int32) - 2, 0, size - width)[:, None, None]
+    probs = np.take_along_axis(dense, starts + np.arange(width), axis=-1)
+    probs = probs.reshape(*dense.shape[:2], 1 if width % 2 else 2, -1)
+    return Windows(jnp.broadcast_to(starts[..., None], (*dense.shape[:2], 1, 1)), jnp.asarray(probs))
+
+
+def shared(successors):
+    """With each row picked once, in reverse."""
+    rows = jnp.arange(successors.num_states * successors.num_actions, dtype=jnp.int32)[::-1]
+    head = Picks(rows.reshape(successors.num_states, -1), successors.num_states)
+    return Composed(head, successors.select(rows))
+
+
+def pairs(mdp):
+    factors = shared(mdp.transitions).factors(np.asarray(mdp.rewards))
+    return jax.device_put(Pairs.of(factors, (mdp.num_states, mdp.num_actions)))

@@ -6,15 +6,22 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jaxlib.version
 from jax.sharding import AbstractMesh, PartitionSpec
 from jax.tree_util import Partial
 
 from jddvi._base import varying
 from jddvi._base.pytree import is_numeric, take_numbers
-from jddvi._base.tracing import Frozen, freeze
+from jddvi._base.tracing import Frozen, freeze, is_transformed
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# XLA's earlier code generator for CPUs, which later versions lack. It compiles a solve in 60% of the time,
+# and its code is about as fast, except that it runs each reduction on one core.
+QUICK_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else None
+)
 
 
 def transferring(fn: Callable[P, T]) -> Callable[P, T]:
@@ -31,20 +38,23 @@ def transferring(fn: Callable[P, T]) -> Callable[P, T]:
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit` for a driver. Its keyword-only arguments are static.
 
-    If an argument holds user code, the driver is traced again at each call: see `tracing.py`.
+    If an argument holds user code, the driver is traced again at each call: see `tracing.py`. The first
+    argument may say that it `compiles_quickly`, which counts outside any transformation.
     """
 
     @functools.wraps(fn)
     def body(*args: Any, **options: Any) -> T:
         return _in_plain_types(functools.partial(fn, **options), args)
 
-    jitted = jax.jit(body, static_argnames=inspect.getfullargspec(fn).kwonlyargs)
+    jit = functools.partial(jax.jit, body, static_argnames=inspect.getfullargspec(fn).kwonlyargs)
+    jitted, quickly_jitted = jit(), jit(compiler_options=QUICK_OPTIONS)
 
     @functools.wraps(fn)
     def call(*args: P.args, **options: P.kwargs) -> T:
-        if not holds_user_code(args):
-            return jitted(*args, **options)
-        return _run(freeze(Partial(functools.partial(body, **options), *args)))
+        if holds_user_code(args):
+            return _run(freeze(Partial(functools.partial(body, **options), *args)))
+        is_quick = getattr(args[0], "compiles_quickly", False) and not is_transformed()
+        return (quickly_jitted if is_quick else jitted)(*args, **options)
 
     return call
 

@@ -1,5 +1,6 @@
 """Small array helpers that the whole library shares."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -7,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
+
+from jddvi._base import varying
 
 T = TypeVar("T")
 
@@ -106,6 +109,14 @@ def nearest_to_zero(x: Array) -> Array:
 def opaque_zeros(size: int, dtype: DTypeLike) -> Array:
     """Zeros that XLA does not see through. It would compute with known ones while compiling, and slowly."""
     return jnp.full(size, lax.optimization_barrier(jnp.zeros((), dtype)))
+
+
+def stored(compute: Callable[..., Array], *operands: Any) -> Array:
+    """`compute(*operands)`, in memory. XLA would fuse it into its readers, to compute at each read."""
+    result = jax.eval_shape(compute, *operands)
+    # On a CPU a barrier does not stop that, but a branch does.
+    is_taken = lax.optimization_barrier(jnp.array(True))
+    return varying.cond(is_taken, compute, lambda *_: jnp.zeros(result.shape, result.dtype), *operands)
 
 
 def filled_like(x: Array, number: Array) -> Array:

@@ -10,6 +10,8 @@ from jddvi._base.warning import warn
 
 def first_repeat(keys: np.ndarray) -> int | None:
     """The index of an integer that occurs again later, or None if all differ."""
+    if (keys[1:] > keys[:-1]).all():
+        return None
     order = np.argsort(keys, kind="stable")
     repeated = order[:-1][np.diff(keys[order]) == 0]
     return int(repeated.min()) if repeated.size else None

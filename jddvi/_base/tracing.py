@@ -69,7 +69,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, jnp.negative(1))))
 
 
-def _is_transformed() -> bool:
+def is_transformed() -> bool:
     """Whether this call is inside any transformation."""
     with jax.core.eval_context():
         outside = get_opaque_trace_state()
@@ -97,7 +97,7 @@ class _Source(NamedTuple):
         if not lasting:
             return Program(jaxpr, jax.tree.structure(results)), constants
         types = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in closed.in_avals]
-        source = None if _is_transformed() else self._replace(parameters=types[: len(self.parameters)])
+        source = None if is_transformed() else self._replace(parameters=types[: len(self.parameters)])
         return Program(with_own_constants(jaxpr), jax.tree.structure(results), source), constants
 
     def reduce(self, program: Program) -> tuple[Any, ...]:

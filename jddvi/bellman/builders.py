@@ -1,6 +1,7 @@
 """From a model, and perhaps a policy, to its operator."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +13,12 @@ from jddvi._base.numerics import magnitude, unit_roundoff
 from jddvi._base.types import Numbers
 from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator
 from jddvi.bellman.rounding import accumulated, measure_product_error
-from jddvi.mdp.ends import Ends, may_reach
+from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import zero_at
-from jddvi.mdp.model import MDP, all_rewards, row_rewards, unlabelled
+from jddvi.mdp.model import MDP, row_rewards, unlabelled
 from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.mdp.validation import check_model, check_temperature
+from jddvi.transitions import Slots
 
 
 @transferring
@@ -64,10 +66,13 @@ def control_operator(
     rewards, upkeep = jax.tree.map(jnp.asarray, row_rewards(mdp)), None
     if (terminal_values := Ends.given(mdp).values) is not None:
         # A terminal state stays where it is, so this reward at every step adds up to its value.
-        rewards, upkeep = all_rewards(mdp), (1 - mdp.discount) * terminal_values
-        if doomed is not None:
-            rewards = _avoiding(rewards, may_reach(mdp.transitions, doomed))
-        rewards = rewards + upkeep[None]
+        upkeep = (1 - mdp.discount) * terminal_values
+
+        def adjusted(risks: Array, rewards: Array, upkeep: Array) -> Array:
+            return (rewards if doomed is None else _avoiding(rewards, risks > 0)) + upkeep[None]
+
+        dangers = jnp.zeros_like(upkeep) if doomed is None else doomed.astype(mdp.dtype)
+        rewards = mdp.transitions.map_rewards(adjusted, dangers, rewards, upkeep)
     discount, zero = jnp.asarray(mdp.discount), jnp.zeros((), mdp.dtype)
     product_error = measure_product_error(*lax.stop_gradient((mdp.transitions, rewards)))
     valid, soft_error = (discount >= 0) & (discount < 1), zero
@@ -79,7 +84,7 @@ def control_operator(
     product_error = jnp.where(valid, product_error, jnp.nan)
     return ControlOperator(
         mdp.transitions,
-        rewards,
+        None if rewards is None else rewards.T,
         discount,
         zero,
         product_error,
@@ -93,25 +98,22 @@ def control_operator(
 def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> PolicyOperator:
     """The operator of a policy, given as `Storage.follow` takes it."""
 
-    def earned(rewards: Array, policy: Array, terminal: Array | None) -> tuple[Array, Array]:
+    def chosen(_: Array, rewards: Array, slots: Slots, policy: Array, terminal: Array | None) -> Any:
+        reward = zero_at(terminal, slots.entry_of(policy, rewards, unlisted=-jnp.inf))
+        return reward, jnp.abs(reward)
+
+    def mixed(_: Array, rewards: Array, __: Array, policy: Array, terminal: Array | None) -> Any:
         rewards = zero_at(terminal, rewards)
-        if policy.ndim == 1:
-            chosen = jnp.take_along_axis(rewards, policy[None], 0, mode="promise_in_bounds")[0]
-            return chosen, jnp.abs(chosen)
         barred = rewards == -jnp.inf
         terms = policy * jnp.where(barred, 0, rewards)
         return terms.sum(axis=0), jnp.where(barred & (policy > 0), jnp.inf, jnp.abs(terms)).sum(axis=0)
 
-    rewards, sizes = control.transitions.map_rows(
-        lambda _, rewards, __, *rest: earned(rewards, *rest),
-        jnp.zeros(control.num_states, control.dtype),
-        control.rewards,
-        policy,
-        control.terminal,
-    )
+    storage, unused = control.transitions, jnp.zeros(control.num_states, control.dtype)
+    over_rows, earned = (storage.reduce_rows, chosen) if policy.ndim == 1 else (storage.map_rows, mixed)
+    rewards, sizes = over_rows(earned, unused, control.row_rewards, policy, control.terminal)
     if control.upkeep is not None:
         rewards += control.upkeep
-    chain, size = control.transitions.follow(policy), magnitude(lax.stop_gradient(sizes))
+    chain, size = storage.follow(policy), magnitude(lax.stop_gradient(sizes))
     product_error, reward_error = control.product_error, jnp.zeros_like(size)
     if policy.ndim == 2:
         mixing = 2 * control.cost + 2  # to normalise the policy, and to average over its actions

@@ -17,27 +17,28 @@ def maximum(q: Array, states: Array, size: Array) -> tuple[Array, Array, Array]:
     `size` is that of the values behind q, a number or (1, S). The lowest action's q is within
     2u·size + 4u·|q| of the best, and the derivative is that action's.
     """
-    num_actions = len(q)
+    # Two passes of plain maxima and minima are vectorised, and faster than one that carries an index.
+    best, num_actions = maximum_over_actions(q), len(q)
+    gaps = jnp.abs(best[None] - q)
+    width = 2 * unit_roundoff(q.dtype) * jnp.minimum(size + jnp.abs(best[None]), jnp.finfo(q.dtype).max)
+    # An action ranks by the exponent of its gap, and then by its number. A test for equality could find no
+    # action at all, since the compiler may round q differently in the two passes.
+    bits = max(1, (num_actions - 1).bit_length())
     actions = lax.broadcasted_iota(jnp.int32, q.shape, 0)
-    # A tilt of a few roundings toward low actions keeps rounding from breaking a tie.
-    tilted = q - _tie_width(q, size) * actions.astype(q.dtype)
-    # Each state counts the actions round from its own first one, picked by Fibonacci hashing.
-    hashed = (states.astype(jnp.uint32) * np.uint32(2654435761)) >> 16
-    first = ((hashed * np.uint32(min(num_actions, 2**16))) >> 16).astype(jnp.int32)[None]
-    turns = jnp.where(actions < first, actions + num_actions, actions)
+    ranks = (_exponents(gaps, most_bits=31 - bits) << bits) | actions
+    # Each state orders the numbers in its own way, by flipping bits that Fibonacci hashing picks.
+    flips = ((states.astype(jnp.uint32) * np.uint32(2654435761)) >> (32 - bits)).astype(jnp.int32)
 
-    def keep_better(x: tuple[Array, ...], y: tuple[Array, ...]) -> tuple[Array, ...]:
-        return *_better(*x[:2], *y[:2]), *_better(*x[2:], *y[2:])
+    orders, last = (jnp.where(gaps <= width, actions, ranks), ranks ^ flips[None]), np.int32(2**31 - 1)
+    lowest, flipped = lax.reduce(orders, (last, last), lambda a, b: tuple(map(lax.min, a, b)), [0])
+    return best, lowest & (2**bits - 1), (flipped ^ flips) & (2**bits - 1)
 
-    # One reduction, which XLA fuses with the product, so that q is never stored.
-    worst, last = np.array(-np.inf, q.dtype), np.int32(num_actions - 1)
-    start = worst, last + np.int32(num_actions), worst, last
-    best, turn, best_tilted, lowest = lax.reduce((q, turns, tilted, actions), start, keep_better, [0])
-    varied = jnp.where(turn < num_actions, turn, turn - num_actions)
-    # Over many actions the tilt adds up to more than rounding, and must not pass for a tie.
-    width = _tie_width(best[None], size)[0]
-    is_tie = best - best_tilted <= width * (lowest + 1).astype(q.dtype)
-    return best, jnp.where(is_tie, lowest, varied), varied
+
+def _exponents(x: Array, most_bits: int) -> Array:
+    """The leading bits of the exponents of floats that have no sign."""
+    info = jnp.finfo(x.dtype)
+    pattern = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
+    return (pattern >> (info.nmant + max(0, info.nexp - most_bits))).astype(jnp.int32)
 
 
 @maximum.defjvp
@@ -51,13 +52,16 @@ def _maximum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
     )
 
 
-def _tie_width(q: Array, size: Array) -> Array:
-    return 2 * unit_roundoff(q.dtype) * jnp.minimum(size + jnp.abs(q), jnp.finfo(q.dtype).max)
-
-
-def _better(value: Array, index: Array, other_value: Array, other_index: Array) -> tuple[Array, Array]:
-    other_wins = (other_value > value) | ((other_value == value) & (other_index < index))
-    return lax.max(value, other_value), lax.select(other_wins, other_index, index)
+def maximum_over_actions(x: Array) -> Array:
+    """`x.max(axis=0)`, without storing x or skipping a NaN. It has no derivative."""
+    # Left with one result, XLA would hand the reduction to a library that does both.
+    both, start = (
+        (lax.stop_gradient(x), jnp.zeros(x.shape, jnp.int32)),
+        (np.array(-np.inf, x.dtype), np.int32(0)),
+    )
+    return lax.optimization_barrier(
+        lax.reduce(both, start, lambda a, b: (lax.max(a[0], b[0]), a[1] | b[1]), [0])
+    )[0]
 
 
 def maxima_over_actions(*arrays: Array) -> Any:

@@ -12,9 +12,9 @@ from jax.scipy.special import entr
 from jddvi._base.entry import compiled
 from jddvi._base.numerics import magnitude, midrange, nearest_to_zero, opaque_zeros, unit_roundoff
 from jddvi._base.pytree import PyTree
-from jddvi.bellman.maxima import maxima_over_actions, maximum, soft_maximum
+from jddvi.bellman.maxima import maximum, maximum_over_actions, soft_maximum
 from jddvi.mdp.episodes import zero_at
-from jddvi.transitions import Storage
+from jddvi.transitions import Slots, Storage
 
 
 class Backup(PyTree):
@@ -44,6 +44,7 @@ class Operator(PyTree, abc.ABC):
     """
 
     transitions: Storage
+    # In control (S, A), as the model stores them, since a transposed copy would be slower to read.
     rewards: Array | None
     discount: Array
     target: Array
@@ -66,6 +67,11 @@ class Operator(PyTree, abc.ABC):
     def cost(self) -> int:
         """The products that one application counts as: 1 for a policy, A for control."""
         return self.transitions.num_actions
+
+    @property
+    def row_rewards(self) -> Array | None:
+        """The rewards as `Storage.map_rows` takes them."""
+        return None if self.rewards is None else self.rewards.T
 
     @property
     def is_control(self) -> bool:
@@ -189,14 +195,18 @@ class ControlOperator(Operator):
 
     def map_q(self, fn: Any, values: Array | None, *per_state: Any) -> Any:
         """`fn(q, states, *per_state)`, with q action-major: see `Storage.map_rows`. None stands for V = 0."""
+        return self._over_q(self.transitions.map_rows, fn, values, *per_state)
 
-        def on_rows(expected: Array, rewards: Array, states: Array, *rest: Any) -> Any:
-            return fn(rewards if values is None else rewards + self.discount * expected, states, *rest)
+    def _reduce_q(self, fn: Any, values: Array | None, *per_state: Any) -> Any:
+        """`fn(q, slots, *per_state)`: see `Storage.reduce_rows`."""
+        return self._over_q(self.transitions.reduce_rows, fn, values, *per_state)
+
+    def _over_q(self, over_rows: Any, fn: Any, values: Array | None, *per_state: Any) -> Any:
+        def on_rows(expected: Array, rewards: Array, *rest: Any) -> Any:
+            return fn(rewards if values is None else rewards + self.discount * expected, *rest)
 
         unused = jnp.zeros(self.num_states, self.dtype)
-        return self.transitions.map_rows(
-            on_rows, unused if values is None else values, self.rewards, *per_state
-        )
+        return over_rows(on_rows, unused if values is None else values, self.row_rewards, *per_state)
 
     def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Any, ...]:
         if self.temperature is not None:
@@ -204,10 +214,13 @@ class ControlOperator(Operator):
             return self.map_q(
                 lambda q, _, ends: soft_maximum(q, temperature, ends)[:2], values, self.terminal
             )
-        if sizes is not None:
-            return self.map_q(lambda q, states, sizes: maximum(q, states, sizes[None]), values, sizes)
-        size = jnp.zeros((), self.dtype) if values is None else magnitude(lax.stop_gradient(values))
-        return self.map_q(lambda q, states: maximum(q, states, size), values)
+        largest = jnp.zeros((), self.dtype) if values is None else magnitude(lax.stop_gradient(values))
+
+        def greedy(q: Array, slots: Slots, sizes: Array | None) -> tuple[Array, ...]:
+            best, *tied = maximum(q, slots.states, largest if sizes is None else sizes[None])
+            return best, *map(slots.action_in, tied)
+
+        return self._reduce_q(greedy, values, sizes)
 
     def entropy_bonus(self, backup: Backup) -> Array:
         """What the entropy of the softmax policy adds to TV in each state."""
@@ -218,13 +231,13 @@ class ControlOperator(Operator):
     def worst_near_greedy(self, values: Array, margin: Array) -> Array:
         """The residual of `backup` for the worst action whose Q is within `margin` of the best."""
 
-        def worst(q: Array, _: Array) -> Array:
-            (best,) = maxima_over_actions(q)
-            return -maxima_over_actions(jnp.where(q >= best[None] - margin, -q, -jnp.inf))[0]
+        def worst(q: Array, _: Slots) -> Array:
+            is_near = q >= maximum_over_actions(q)[None] - margin
+            return -maximum_over_actions(jnp.where(is_near, -q, -jnp.inf))
 
         center = midrange(values)
         centered = values - center
-        return (self.map_q(worst, centered) - centered) - (1 - self.discount) * center
+        return (self._reduce_q(worst, centered) - centered) - (1 - self.discount) * center
 
     def _chain(self, backup: Backup) -> Storage:
         policy = backup.policy if backup.trial_policy is None else backup.trial_policy

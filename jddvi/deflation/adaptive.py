@@ -103,6 +103,12 @@ class Sweeps(NamedTuple):
     def start(cls, residual: Array) -> "Sweeps":
         return cls(jnp.zeros_like(residual), residual, jnp.int32(0))
 
+    @classmethod
+    def of(cls, system: System, residual: Array, length: Array | int) -> "Sweeps":
+        """After `length` ≥ 1 sweeps. A loop that carries one vector need not copy it."""
+        direction = varying.fori_loop(1, length, lambda _, x: residual + system.matvec(x), residual)
+        return cls(direction, residual + system.matvec(direction), jnp.asarray(length, jnp.int32))
+
     @property
     def rest(self) -> Array:
         """M^length d, the residual that `direction` leaves."""
@@ -112,15 +118,18 @@ class Sweeps(NamedTuple):
         return Sweeps(self.ahead, residual + system.matvec(self.ahead), self.length + 1)
 
 
-def project(system: System, residual: Array, sweeps: Sweeps, basis: Basis) -> tuple[Array, Array, Basis]:
-    """End a cycle that began at `residual`. Returns the step to take, its residual and the new basis."""
+def project(
+    system: System, residual: Array, sweeps: Sweeps, basis: Basis
+) -> tuple[Array, Array, Array, Basis]:
+    """End a cycle that began at `residual`. Returns the step, its residual and its size, and the basis."""
     residual, rest = system.deflate(residual), system.deflate(sweeps.rest)
     basis = basis.add(sweeps.direction, residual - rest)
     weights = matmul(basis.images, residual)
     projected = residual - matmul(weights, basis.images)
-    better = system.measure(projected) < system.measure(sweeps.rest)
+    sizes = system.measure(projected), system.measure(sweeps.rest)
+    better = sizes[0] < sizes[1]
     step = jnp.where(better, matmul(weights, basis.directions), sweeps.direction)
-    return step, jnp.where(better, projected, rest), basis
+    return step, jnp.where(better, projected, rest), jnp.where(better, *sizes), basis
 
 
 @functools.partial(jax.jit, static_argnames=("rank", "sweeps"))
@@ -146,14 +155,9 @@ def reduce_residual(
     # The recurrence drifts from the true residual, so it is not followed all the way down.
     target = jnp.maximum(divide(target, scale), 100 * unit_roundoff(start.dtype)).astype(start.dtype)
 
-    def sweep(residual: Array, most: Array | int) -> Sweeps:
-        def goes_on(swept: Sweeps) -> Array:
-            # A 1-norm costs as much as a sweep, and an adjoint is not solved often enough to overshoot much.
-            return (swept.length < most) & (system.transposed or system.measure(swept.rest) > target)
-
-        return varying.while_loop(
-            goes_on, lambda swept: swept.advance(system, residual), Sweeps.start(residual)
-        )
+    def goes_on(swept: Sweeps) -> Array:
+        # A 1-norm costs as much as a sweep, and an adjoint is not solved often enough to overshoot much.
+        return (swept.length < sweeps) & (system.transposed or system.measure(swept.rest) > target)
 
     def unfinished(carry: tuple[Array, Array, Sweeps, Basis, Array]) -> Array:
         *_, swept, _, used = carry
@@ -161,11 +165,14 @@ def reduce_residual(
 
     def cycle(carry: tuple[Array, Array, Sweeps, Basis, Array]) -> tuple[Array, Array, Sweeps, Basis, Array]:
         total, residual, swept, basis, used = carry
-        step, residual, basis = project(system, residual, swept, basis)
-        swept = sweep(residual, sweeps + jnp.minimum(CYCLE_GROWTH * basis.count, MAX_CYCLE_GROWTH))
-        return total + step, residual, swept, basis, used + swept.length
+        step, residual, size, basis = project(system, residual, swept, basis)
+        # Measuring after each sweep would cost half as much again, so the rate so far says when to stop.
+        needed = used.astype(size.dtype) * (jnp.log(target) / jnp.log(size) - 1)
+        most = (sweeps + jnp.minimum(CYCLE_GROWTH * basis.count, MAX_CYCLE_GROWTH)).astype(size.dtype)
+        length = jnp.where(size < 1, jnp.clip(needed + 1, sweeps, most), most).astype(jnp.int32)
+        return total + step, residual, Sweeps.of(system, residual, length), basis, used + length
 
-    first = sweep(start, sweeps)
+    first = varying.while_loop(goes_on, lambda swept: swept.advance(system, start), Sweeps.start(start))
     carry = jnp.zeros_like(start), start, first, Basis.empty(rank, start), first.length
     total, _, last, _, used = varying.while_loop(unfinished, cycle, carry)
     return scale * (total + last.ahead).astype(dtype), used

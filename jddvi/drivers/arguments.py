@@ -50,6 +50,10 @@ class Problem(PyTree):
         rough = rough_corrections(mdp.num_states, mdp.dtype, mdp.discount)
         return cls(unlabelled(mdp), policy, temperature, method, initial_values, rough)
 
+    @property
+    def compiles_quickly(self) -> bool:
+        return self.mdp.transitions.compiles_quickly
+
     def criterion(self) -> Criterion:
         return Discounted.prepare(self.mdp, self.policy, self.temperature)
 

@@ -12,7 +12,8 @@ from jddvi.drivers.solution import Solution, Status
 from jddvi.drivers.stopping import Limits, StoppingRule
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import visible
-from jddvi.mdp.model import all_rewards
+from jddvi.mdp.model import row_rewards
+from jddvi.transitions import Slots
 
 
 def finish(problem: Problem, criterion: Criterion, limits: Limits, answer: Answer) -> Solution:
@@ -61,4 +62,9 @@ def _lowest_if(doomed: Array | None, actions: Array, mdp: MDP) -> Array:
     """In a doomed state all allowed actions tie."""
     if doomed is None:
         return actions
-    return jnp.where(doomed, (all_rewards(mdp) > -jnp.inf).argmax(axis=0).astype(jnp.int32), actions)
+
+    def lowest(_: Array, rewards: Array, slots: Slots) -> Array:
+        return slots.action_in((rewards > -jnp.inf).argmax(axis=0).astype(jnp.int32))
+
+    unused = jnp.zeros(len(actions), mdp.dtype)
+    return jnp.where(doomed, mdp.transitions.reduce_rows(lowest, unused, row_rewards(mdp)), actions)

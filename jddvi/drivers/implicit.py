@@ -59,7 +59,7 @@ def softmax_backup(criterion: Criterion, point: Split) -> tuple[Array, Array, Ar
         return soft_maximum(q, operator.temperature, terminal)
 
     per_state = sums, operator.terminal, criterion.ends.doomed
-    image, *policy = operator.transitions.map_rows(on_rows, point.relative, operator.rewards, *per_state)
+    image, *policy = operator.transitions.map_rows(on_rows, point.relative, operator.row_rewards, *per_state)
     return image + operator.discount * point.offset, *policy
 
 

@@ -44,6 +44,10 @@ class Loop(PyTree):
     def operator(self) -> Operator:
         return self.rule.criterion.operator
 
+    @property
+    def compiles_quickly(self) -> bool:
+        return self.operator.transitions.compiles_quickly
+
     def start(self, values: Array | None) -> Run:
         """Set the method up, and certify the initial values. None stands for zeros, which need no product."""
         operator, zero, resume = self.operator, jnp.int32(0), traits_of(self.method).resume

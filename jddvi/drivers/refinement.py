@@ -69,6 +69,10 @@ class Refiner(PyTree):
     def operator(self) -> Operator:
         return self.rule.criterion.operator
 
+    @property
+    def compiles_quickly(self) -> bool:
+        return self.operator.transitions.compiles_quickly
+
     def refine(self, answer: Answer, guess: Array | None) -> Answer:
         return when(
             answer.needs_refinement, lambda: self.advance(self.start(answer, guess)).answer, otherwise=answer

@@ -9,14 +9,15 @@ import weakref
 from jax import Array
 
 from jddvi.mdp import MDP
+from jddvi.mdp.model import reward_array
 
 _negated: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 
 
 def note_costs(mdp: MDP) -> None:
-    if mdp.stored_rewards is not None:
-        _negated[id(mdp.stored_rewards)] = mdp.stored_rewards
+    if (rewards := reward_array(mdp)) is not None:
+        _negated[id(rewards)] = rewards
 
 
 def holds_costs(mdp: MDP) -> bool:
-    return id(mdp.stored_rewards) in _negated
+    return id(reward_array(mdp)) in _negated

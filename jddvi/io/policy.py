@@ -11,6 +11,7 @@ from jddvi.io.quantities import as_probabilities, read_numbers
 from jddvi.io.sheet import Sheet
 from jddvi.io.sums import Distributions, check_sums, telling_column
 from jddvi.mdp import MDP
+from jddvi.mdp.model import allowed_pairs
 
 
 def read_policy(sheet: Sheet, mdp: MDP, *, normalize: bool, decimal: str | None) -> np.ndarray:
@@ -19,7 +20,7 @@ def read_policy(sheet: Sheet, mdp: MDP, *, normalize: bool, decimal: str | None)
     action_labels = labels_or_numbers(mdp.action_labels, mdp.num_actions)
     columns = drop_comments_by_labels(read_columns(sheet), {"state": state_labels, "action": action_labels})
     warn_of_ignored(columns)
-    allowed = ~np.isneginf(np.asarray(mdp.rewards))
+    allowed = allowed_pairs(mdp)
     needs_action = np.ones(mdp.num_states, bool) if mdp.terminal is None else ~np.asarray(mdp.terminal)
 
     states = look_up(columns, "state", state_labels, may_be_blank=False)

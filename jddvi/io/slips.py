@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from jddvi.io.spelling import find_lookalikes, one_slip_from
 from jddvi.io.transitions import Transitions
@@ -12,9 +13,9 @@ _MAX_LETTERS = 64
 _SHORTHANDS = {"*", '"', "''", "〃", "-", "ditto"}  # for every state, or for that of the row above
 
 
-def warn_of_slips(table: Transitions, sums: np.ndarray) -> None:
+def warn_of_slips(table: Transitions, sums: sp.csr_array) -> None:
     """Warn of the likeliest slips. `sums` (S, A) adds up the probabilities of each pair."""
-    is_listed, is_whole = sums > 0, np.abs(sums - 1) < 0.05
+    is_listed, is_whole = sums > 0, (sums > 0.95) > (sums >= 1.05)
     is_entered = table.is_terminal.copy()
     next_states = table.next_states.codes
     is_entered[next_states[(next_states >= 0) & (next_states != table.states.codes)]] = True
@@ -33,7 +34,9 @@ def warn_of_slips(table: Transitions, sums: np.ndarray) -> None:
                 states.codes == state, f"{label!r} is read as a state of its own, and stands for no other."
             )
     actions = table.actions
-    for twin, slip in _slips(actions.names, is_listed.sum(axis=0) == 1, is_listed.T, is_whole.T):
+    for twin, slip in _slips(
+        actions.names, is_listed.sum(axis=0) == 1, is_listed.T.tocsr(), is_whole.T.tocsr()
+    ):
         table.columns.warn(
             actions.codes == slip,
             f"{_differ(actions.names, twin, slip)} actions, and only one state has {actions.names[slip]!r}. "
@@ -43,7 +46,7 @@ def warn_of_slips(table: Transitions, sums: np.ndarray) -> None:
 
 
 def _slips(
-    labels: Sequence[str], is_suspect: np.ndarray, is_listed: np.ndarray, is_whole: np.ndarray
+    labels: Sequence[str], is_suspect: np.ndarray, is_listed: sp.csr_array, is_whole: sp.csr_array
 ) -> Iterator[tuple[int, int]]:
     """Find a label and the suspect that may be a slip for it. The masks have a row for each label."""
     suspects = np.flatnonzero(is_suspect)
@@ -60,7 +63,7 @@ def _slips(
     for suspect in suspects[np.argsort(is_listed[suspects].sum(axis=1), kind="stable")[:_MAX_SUSPECTS]]:
         for label in one_slip_from(labels[suspect], numbers, letters):
             # The rows of a slip are missing from the label that was meant.
-            if not (is_whole[suspect] & is_listed[numbers[label]]).any():
+            if not (is_whole[[suspect]] * is_listed[[numbers[label]]]).sum():
                 yield numbers[label], suspect
 
 

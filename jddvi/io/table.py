@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
+from jddvi._base.checks import float_type
 from jddvi.io.endings import PAYOFF_ADVICE, Endings
-from jddvi.io.entries import expected_rewards, from_entries
+from jddvi.io.entries import expected_rewards
 from jddvi.io.headings import COUNTS, heading_key
 from jddvi.io.options import Options
 from jddvi.io.slips import warn_of_slips
@@ -13,32 +15,32 @@ from jddvi.io.sums import Distributions, check_sums
 from jddvi.io.transitions import Transitions
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states, pays
+from jddvi.mdp.model import assemble
+from jddvi.mdp.pair_tables import PairList, listed_table
+from jddvi.mdp.parts import Options as ModelOptions
 
 
 class Parts(NamedTuple):
-    """What a model is built from, without the text of its table. The arrays include a hidden end state."""
+    """What a model is built from, without the text of its table. The arrays include a hidden end state.
 
-    pairs: np.ndarray
-    next_states: np.ndarray
-    probs: np.ndarray
-    rewards: np.ndarray
-    allowed: np.ndarray
+    Attributes:
+        listed: the allowed pairs of the states that are not terminal.
+        matrix: their rows.
+    """
+
+    listed: PairList
+    matrix: sp.csr_array
     is_terminal: np.ndarray
     terminal_values: np.ndarray | None
     state_labels: tuple[str, ...]
     action_labels: tuple[str, ...] | None
 
     def build(self, discount: Any) -> MDP:
-        mdp = from_entries(
-            self.pairs,
-            self.next_states,
-            self.probs,
-            self.rewards,
-            discount,
-            action_mask=None if self.allowed.all() else self.allowed,
-            terminal=self.is_terminal if self.is_terminal.any() else None,
-            normalize=True,  # the sums have been checked, by their lines
-        )
+        terminal = self.is_terminal if self.is_terminal.any() else None
+        options = ModelOptions(
+            terminal=terminal, normalize=True
+        )  # the sums have been checked, by their lines
+        mdp = assemble(listed_table(self.listed, self.matrix, float_type(), options), discount, None)
         return hide_states(mdp, len(self.state_labels)).replace(
             terminal_values=self.terminal_values,
             state_labels=self.state_labels,
@@ -56,28 +58,38 @@ def checked_parts(table: Transitions, options: Options) -> Parts:
     shape = (len(is_terminal) + num_hidden, len(table.actions.names))
     is_terminal = np.pad(is_terminal, (0, num_hidden), constant_values=True)
 
-    pairs = states.codes * shape[1] + table.actions.codes
-    allowed = np.zeros(shape[0] * shape[1], bool)
-    allowed[pairs] = True
-    allowed[pairs[np.isneginf(table.rewards) & (table.probs > 0)]] = False
-    counted = allowed[pairs] & ~is_terminal[states.codes]
-    allowed = allowed.reshape(shape) | is_terminal[:, None]
-    for row in np.flatnonzero(~allowed.any(axis=1)[states.codes])[:1]:
+    pairs, groups = _numbered(states.codes * np.int64(shape[1]) + table.actions.codes, shape[0] * shape[1])
+    allowed = ~is_terminal[pairs // shape[1]]
+    allowed[groups[np.isneginf(table.rewards) & (table.probs > 0)]] = False
+    counted, has_action = allowed[groups], is_terminal.copy()
+    has_action[pairs[allowed] // shape[1]] = True
+    for row in np.flatnonzero(~has_action[states.codes])[:1]:
         raise table.columns.error(
             row, f"state {states.of(row)!r} has no allowed action: each has an infinite reward or cost."
         )
 
-    sums = np.bincount(pairs, table.probs, allowed.size)
+    sums = np.bincount(groups, table.probs)
     normalize = options.normalize or heading_key(table.columns.heading("probability")) in COUNTS
-    distributions = Distributions(table.columns, table.keys, pairs, next_states, table.probs, sums)
+    distributions = Distributions(table.columns, table.keys, groups, next_states, table.probs, sums)
     check_sums(distributions, counted, "the probabilities of {} sum", normalize=normalize)
-    warn_of_slips(table, sums.reshape(shape))
+    warn_of_slips(table, sp.csr_array((sums, np.divmod(pairs, shape[1])), shape=shape))
 
     rows = slice(None) if counted.all() else counted
-    pairs, probs = pairs[rows], table.probs[rows]
-    rewards = expected_rewards(pairs, probs, table.rewards[rows], allowed.size).reshape(shape)
+    groups, probs = (np.cumsum(allowed, dtype=np.int32) - 1)[groups[rows]], table.probs[rows]
+    pairs = pairs[allowed]
+    listed = PairList(pairs, expected_rewards(groups, probs, table.rewards[rows], len(pairs)), shape)
+    matrix = sp.csr_array((probs, (groups, next_states[rows])), shape=(len(pairs), shape[0]))
     labels = tuple(states.names), None if table.is_chain else tuple(table.actions.names)
-    return Parts(pairs, next_states[rows], probs, rewards, allowed, is_terminal, worth, *labels)
+    return Parts(listed, matrix, is_terminal, worth, *labels)
+
+
+def _numbered(keys: np.ndarray, end: int) -> tuple[np.ndarray, np.ndarray]:
+    """`np.unique` with the inverse, for keys below `end`. It does not sort if most of those occur."""
+    if end > 4 * len(keys):
+        return np.unique(keys, return_inverse=True)
+    occurs = np.zeros(end, bool)
+    occurs[keys] = True
+    return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - 1)[keys]
 
 
 def _next_states(table: Transitions, endings: Endings) -> np.ndarray:

@@ -11,7 +11,6 @@ from jddvi.io.endings import Endings
 from jddvi.io.headings import heading_key
 from jddvi.io.ignored import warn_of_ignored
 from jddvi.io.labels import Labels, as_integer, in_order, integer_twins, is_blank
-from jddvi.io.limits import check_num_pairs
 from jddvi.io.messages import warn
 from jddvi.io.options import Options
 from jddvi.io.quantities import as_probabilities, as_rewards, blank_rows, read_flags, read_numbers
@@ -70,7 +69,6 @@ def read_transitions(sheet: Sheet, options: Options) -> Transitions:
     is_terminal[states.codes[has_ended]] = True
     is_terminal |= _states_without_rows(columns, states, next_states, is_terminal, is_done)
     actions = _number_actions(columns, states, probs, may_be_blank=has_ended)
-    check_num_pairs(len(states.names), len(actions.names))
     return Transitions(
         columns.without_cells(), states, actions, next_states, probs, rewards, is_done, is_terminal
     )

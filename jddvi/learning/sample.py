@@ -10,6 +10,7 @@ from jddvi._base.types import Numbers
 from jddvi.bellman.builders import control_operator, policy_operator
 from jddvi.learning.transitions import Transitions
 from jddvi.mdp import MDP
+from jddvi.mdp.model import row_rewards
 from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.mdp.validation import check_model
 
@@ -48,7 +49,7 @@ def _sample(key: Array, mdp: MDP, policy: Array, *, num_samples: int) -> tuple[T
     control = control_operator(mdp)
     policy, policy_is_valid = storage_policy(mdp, policy)
     valid = policy_operator(control, policy, policy_is_valid).is_valid
-    storage = mdp.transitions
+    storage, rewards = mdp.transitions, row_rewards(mdp)
 
     def draw(index: Array) -> Transitions:
         state_key, action_key, next_key = jax.random.split(jax.random.fold_in(key, index), 3)
@@ -58,7 +59,7 @@ def _sample(key: Array, mdp: MDP, policy: Array, *, num_samples: int) -> tuple[T
         else:
             action = jax.random.choice(action_key, mdp.num_actions, p=policy[:, state]).astype(jnp.int32)
         next_state = storage.draw(next_key, state, action).astype(jnp.int32)
-        reward = storage.reward(state, action) if control.rewards is None else control.rewards[action, state]
+        reward = storage.reward(state, action) if rewards is None else rewards[action, state]
 
         terminated = jnp.array(False)
         if control.terminal is not None:

@@ -7,8 +7,8 @@ from jax import Array, lax
 from jddvi._base import varying
 from jddvi._base.pytree import PyTree
 from jddvi.mdp.episodes import zero_at
-from jddvi.mdp.model import MDP, all_rewards
-from jddvi.transitions import Storage
+from jddvi.mdp.model import MDP, row_rewards
+from jddvi.transitions import Slots, Storage
 
 
 class Ends(PyTree):
@@ -32,7 +32,7 @@ class Ends(PyTree):
         if mdp.stored_terminal_values is None:
             return cls(mdp.stored_terminal, None, None)
         dead_ends = cls.given(mdp).doomed
-        doomed = _doomed_states(*lax.stop_gradient((mdp.transitions, all_rewards(mdp), policy)), dead_ends)
+        doomed = _doomed_states(*lax.stop_gradient((mdp.transitions, row_rewards(mdp), policy)), dead_ends)
         return cls.given(mdp).replace(doomed=doomed)
 
     @classmethod
@@ -71,18 +71,22 @@ def may_reach(transitions: Storage, states: Array) -> Array:
 
 
 @jax.jit
-def _doomed_states(transitions: Storage, rewards: Array, policy: Array | None, dead_ends: Array) -> Array:
+def _doomed_states(
+    transitions: Storage, rewards: Array | None, policy: Array | None, dead_ends: Array
+) -> Array:
     """Grow the set of dead ends by the states in which every choice may lead into it."""
+
+    def is_trapped(risks: Array, rewards: Array, slots: Slots, actions: Array | None) -> Array:
+        if actions is None:
+            return ((risks > 0) | (rewards == -jnp.inf)).all(axis=0)
+        return slots.entry_of(actions, risks, unlisted=0) > 0
 
     def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         doomed, _ = carry
-        risky = may_reach(transitions, doomed)
-        if policy is None:
-            trapped = (risky | (rewards == -jnp.inf)).all(axis=0)
-        elif policy.ndim == 1:
-            trapped = jnp.take_along_axis(risky, policy[None], 0)[0]
+        if policy is not None and policy.ndim == 2:
+            trapped = (may_reach(transitions, doomed) & (policy > 0)).any(axis=0)
         else:
-            trapped = (risky & (policy > 0)).any(axis=0)
+            trapped = transitions.reduce_rows(is_trapped, doomed.astype(transitions.dtype), rewards, policy)
         return doomed | trapped, (trapped & ~doomed).any()
 
     return varying.while_loop(lambda carry: carry[1], grow, (dead_ends, dead_ends.any()))[0]

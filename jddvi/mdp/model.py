@@ -16,10 +16,13 @@ from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import Matrices, Numbers
-from jddvi.mdp import tables
 from jddvi.mdp.episodes import check_terminal_values, pad_states, visible
+from jddvi.mdp.factored_tables import afterstate_table, by_state, shock_table
+from jddvi.mdp.pair_lists import pair_table
+from jddvi.mdp.parts import Options, Table, state_action_rewards
 from jddvi.mdp.rules import check_every_row, function_storage
 from jddvi.mdp.sparse_tables import sparse_table
+from jddvi.mdp.tables import dense_table, successor_table
 from jddvi.transitions import Storage
 
 
@@ -34,6 +37,8 @@ class MDP(PyTree):
     - `terminal_values`, a number or (S,): what each terminal state is worth, by default 0. Entries of other
       states are not used. −inf marks a dead end, and a state that cannot avoid one is worth −inf too.
     - `normalize`: rescale every row to sum to 1. Without it, only rows within rounding of 1 pass.
+    - `detect_structure`: look for repeated rows, bands and many masked actions in a large table, which make
+      it faster to solve. Switch it off to stack large models for `vmap` when they differ in those.
 
     Attributes:
         num_states: S.
@@ -65,6 +70,7 @@ class MDP(PyTree):
         terminal: Numbers | None = None,
         terminal_values: Numbers | None = None,
         normalize: bool = False,
+        detect_structure: bool = True,
     ) -> "MDP":
         """Build a model from a full array.
 
@@ -77,8 +83,8 @@ class MDP(PyTree):
             raise ValueError(
                 "transitions is a SciPy sparse matrix: use MDP.from_sparse, which keeps it sparse"
             )
-        table = tables.dense_table(transitions, rewards, action_mask, terminal, normalize)
-        return _assemble(table, discount, terminal_values)
+        options = Options(action_mask, terminal, normalize, detect_structure)
+        return assemble(dense_table(transitions, rewards, options), discount, terminal_values)
 
     @classmethod
     @transferring
@@ -94,6 +100,7 @@ class MDP(PyTree):
         terminal_values: Numbers | None = None,
         normalize: bool = False,
         detect_diagonals: bool = True,
+        detect_structure: bool = True,
     ) -> "MDP":
         """Build a model from B successors for each state and action.
 
@@ -102,13 +109,10 @@ class MDP(PyTree):
             probs: (S, A, B).
             rewards: (S,), (S, A), or (S, A, B) for a reward on each transition.
             discount: in [0, 1).
-            detect_diagonals: store a large grid or queue by diagonals, which is faster. Switch it off to
-                stack such models for `vmap` when their successors lie at different offsets.
+            detect_diagonals: another name for `detect_structure`.
         """
-        options = action_mask, terminal, normalize, detect_diagonals
-        return _assemble(
-            tables.successor_table(next_states, probs, rewards, *options), discount, terminal_values
-        )
+        options = Options(action_mask, terminal, normalize, detect_structure and detect_diagonals)
+        return assemble(successor_table(next_states, probs, rewards, options), discount, terminal_values)
 
     @classmethod
     @transferring
@@ -123,6 +127,7 @@ class MDP(PyTree):
         terminal_values: Numbers | None = None,
         normalize: bool = False,
         detect_diagonals: bool = True,
+        detect_structure: bool = True,
     ) -> "MDP":
         """Build a model from SciPy matrices, in time and memory proportional to the nonzeros.
 
@@ -132,10 +137,100 @@ class MDP(PyTree):
             rewards: (S,) or (S, A); or, for a reward on each transition, (S, A, S) or either layout of
                 `matrix`, dense or sparse.
             discount: in [0, 1).
-            detect_diagonals: as in `from_successors`.
+            detect_diagonals: another name for `detect_structure`.
         """
-        options = action_mask, terminal, normalize, detect_diagonals
-        return _assemble(sparse_table(matrix, rewards, *options), discount, terminal_values)
+        options = Options(action_mask, terminal, normalize, detect_structure and detect_diagonals)
+        return assemble(sparse_table(matrix, rewards, options), discount, terminal_values)
+
+    @classmethod
+    @transferring
+    def from_pairs(
+        cls,
+        states: Numbers,
+        actions: Numbers,
+        matrix: Matrices,
+        rewards: Numbers,
+        discount: ArrayLike,
+        *,
+        num_actions: int | None = None,
+        terminal: Numbers | None = None,
+        terminal_values: Numbers | None = None,
+        normalize: bool = False,
+        detect_structure: bool = True,
+    ) -> "MDP":
+        """Build a model from its L allowed state-action pairs, in memory proportional to their nonzeros.
+
+        A pair that is not listed is masked. A terminal state needs no pair. Only the rewards, the discount
+        and the terminal values can be traced.
+
+        Args:
+            states: integers (L,), in any order.
+            actions: integers (L,). No pair may be listed twice.
+            matrix: (L, S), dense or SciPy sparse: the probabilities of each pair's next states.
+            rewards: (L,).
+            discount: in [0, 1).
+            num_actions: A; by default the highest action plus 1.
+        """
+        options = Options(None, terminal, normalize, detect_structure)
+        table = pair_table((states, actions, matrix, rewards), num_actions, options)
+        return assemble(table, discount, terminal_values)
+
+    @classmethod
+    @transferring
+    def from_afterstates(
+        cls,
+        afterstates: Numbers,
+        outcomes: Matrices,
+        rewards: Numbers,
+        discount: ArrayLike,
+        *,
+        action_mask: Numbers | None = None,
+        terminal: Numbers | None = None,
+        terminal_values: Numbers | None = None,
+        normalize: bool = False,
+        detect_structure: bool = True,
+    ) -> "MDP":
+        """Build a model in which an action picks one of K afterstates, and chance acts from there.
+
+        P(s' | s, a) = outcomes[afterstates[s, a], s']. A backup multiplies by `outcomes` once. Every array
+        can be traced.
+
+        Args:
+            afterstates: integers (S, A), from 0 to K − 1.
+            outcomes: (K, S), dense or SciPy sparse.
+            rewards: (S,) or (S, A).
+            discount: in [0, 1).
+        """
+        options = Options(action_mask, terminal, normalize, detect_structure)
+        return assemble(afterstate_table(afterstates, outcomes, rewards, options), discount, terminal_values)
+
+    @classmethod
+    @transferring
+    def from_shocks(
+        cls,
+        choices: Numbers,
+        chain: Numbers,
+        rewards: Numbers,
+        discount: ArrayLike,
+        *,
+        action_mask: Numbers | None = None,
+        terminal: Numbers | None = None,
+        terminal_values: Numbers | None = None,
+        normalize: bool = False,
+    ) -> "MDP":
+        """Build a model whose state x·Z + z has a level x that the action picks, and an exogenous shock z.
+
+        From (x, z), action a leads to (choices[x, z, a], z') with the probability chain[z, z']. Every array
+        can be traced. The options may have the axes (X, Z) in the place of S.
+
+        Args:
+            choices: integers from 0 to X − 1 that broadcast to (X, Z, A), such as `arange(X)`.
+            chain: (Z, Z), with rows that sum to 1.
+            rewards: (X, Z, A).
+            discount: in [0, 1).
+        """
+        table = shock_table(choices, chain, rewards, Options(action_mask, terminal, normalize))
+        return assemble(table, discount, by_state(terminal_values, np.shape(rewards)[:2], "terminal_values"))
 
     @classmethod
     @transferring
@@ -168,7 +263,7 @@ class MDP(PyTree):
         storage = function_storage(fn, num_states, num_actions, cache_bytes, normalize)
         if check:
             check_every_row(storage)
-        return _assemble(tables.Table(storage, None, None, None), discount, None)
+        return assemble(Table(storage, None, None, None), discount, None)
 
     @property
     def num_actions(self) -> int:
@@ -191,7 +286,8 @@ class MDP(PyTree):
     @property
     def action_mask(self) -> Array | None:
         """The mask (S, A) that the model was built with, or None."""
-        return None if self.stored_mask is None else visible(self, self.stored_mask, axis=-2)
+        mask = _whole_mask(self)
+        return None if mask is None else visible(self, mask, axis=-2)
 
     @property
     def terminal(self) -> Array | None:
@@ -257,12 +353,12 @@ class MDP(PyTree):
     def _new_rewards(self, rewards: Any) -> Array:
         rewards = checks.as_rewards(rewards)
         if rewards.shape != (*self.discount.shape, self.num_states, self.num_actions):
-            rewards = tables.state_action_rewards(rewards, self.num_states, self.num_actions)
+            rewards = state_action_rewards(rewards, self.num_states, self.num_actions)
             rewards = _for_all_models(self, rewards)
         rewards = pad_states(self, checks.cast_rewards(rewards, self.dtype), axis=-2)
         flags = [
             np.asarray(x) if x is not None and is_concrete(x) else x
-            for x in (self.stored_mask, self.stored_terminal)
+            for x in (_whole_mask(self), self.stored_terminal)
         ]
         return _to_device(checks.check_rewards(rewards, *flags))
 
@@ -275,12 +371,6 @@ def row_rewards(mdp: MDP) -> Array | None:
     return checks.apply_flags(mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal).T
 
 
-def all_rewards(mdp: MDP) -> Array:
-    """The rewards as (A, S), wherever the model keeps them."""
-    rewards = row_rewards(mdp)
-    return _computed_rewards(mdp.transitions).T if rewards is None else jnp.asarray(rewards)
-
-
 def unlabelled(mdp: MDP) -> MDP:
     """The model without its labels, which are static and would make `jit` compile again."""
     return dataclasses.replace(mdp, state_labels=None, action_labels=None)
@@ -290,6 +380,30 @@ def batch_shape(mdp: MDP) -> tuple[int, ...]:
     """The leading axes of a stack of models, and () for one model."""
     shape = mdp.transitions.batch_shape if mdp.stored_rewards is None else mdp.stored_rewards.shape[:-2]
     return np.shape(mdp.discount) if shape is None else shape
+
+
+def reward_array(mdp: MDP) -> Array | None:
+    """The array that holds the rewards, in whichever layout; None if they are computed or sharded."""
+    return mdp.transitions.own_rewards if mdp.stored_rewards is None else mdp.stored_rewards
+
+
+def allowed_pairs(mdp: MDP) -> np.ndarray | sp.csr_array:
+    """Which actions (S, A) a concrete model allows outside terminal states. It is sparse if the model is."""
+    if mdp.stored_rewards is not None:
+        return visible(mdp, np.asarray(mdp.stored_rewards)) != -np.inf
+    if mdp.transitions.own_rewards is None:
+        return np.asarray(mdp.rewards) != -np.inf
+    listed = mdp.transitions.factors(None)
+    assert listed is not None
+    pairs = np.divmod(listed.pairs[listed.rewards != -np.inf], mdp.num_actions)
+    return sp.csr_array((np.ones(len(pairs[0]), bool), pairs), shape=(mdp.num_states, mdp.num_actions))
+
+
+def _whole_mask(mdp: MDP) -> Array | None:
+    """The mask over all states, wherever the model keeps it."""
+    if mdp.transitions.own_rewards is None:
+        return mdp.stored_mask
+    return _for_each_model(mdp, _listed_mask, mdp.transitions)
 
 
 def _for_each_model(mdp: MDP, fn: Callable[..., Any], *parts: Any) -> Any:
@@ -304,7 +418,8 @@ def _for_all_models(mdp: MDP, array: Any) -> Any:
     return checks.namespace(array).broadcast_to(array, shape + array.shape) if shape else array
 
 
-def _assemble(table: tables.Table, discount: Any, terminal_values: Any) -> MDP:
+def assemble(table: Table, discount: Any, terminal_values: Any) -> MDP:
+    """The model that has these checked parts."""
     discount = checks.check_discount(discount, table.transitions.dtype)
     if discount.ndim:
         raise ValueError(f"discount must be one number, not of shape {discount.shape}: use vmap for several")
@@ -318,7 +433,7 @@ def _assemble(table: tables.Table, discount: Any, terminal_values: Any) -> MDP:
     )
     mdp = dataclasses.replace(mdp, stored_terminal_values=check_terminal_values(mdp, terminal_values))
     return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, mdp
+        lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, mdp
     )
 
 
@@ -340,6 +455,11 @@ def _labels(labels: Sequence[Any] | None, name: str, count: int) -> tuple[str, .
 def _computed_rewards(transitions: Storage) -> Array:
     unused = jnp.zeros(transitions.num_states, transitions.dtype)
     return transitions.map_rows(lambda _, rewards, __: rewards, unused, None).T
+
+
+@compiled
+def _listed_mask(transitions: Storage) -> Array | None:
+    return transitions.action_mask()
 
 
 @compiled

@@ -8,8 +8,8 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
-from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.model import MDP
+from jddvi.mdp.episodes import pad_states
+from jddvi.mdp.model import MDP, allowed_pairs, reward_array
 
 
 def check_policy(mdp: MDP, policy: Any) -> Any:
@@ -29,7 +29,7 @@ def check_policy(mdp: MDP, policy: Any) -> Any:
         raise ValueError(f"a policy of shape ({num_states},) must hold integer actions, not {policy.dtype}")
     if is_concrete(policy):
         _check_entries(policy, num_actions)
-        if is_concrete(mdp.stored_rewards, mdp.stored_terminal) and mdp.stored_rewards is not None:
+        if (rewards := reward_array(mdp)) is not None and is_concrete(rewards, mdp.stored_terminal):
             _check_allowed(mdp, policy)
     if policy.ndim == 2:
         return policy.astype(mdp.dtype)
@@ -72,10 +72,11 @@ def _check_entries(policy: np.ndarray, num_actions: int) -> None:
 
 
 def _check_allowed(mdp: MDP, policy: np.ndarray) -> None:
-    barred = visible(mdp, np.asarray(mdp.stored_rewards)) == -np.inf
+    states, actions = np.nonzero(policy) if policy.ndim == 2 else (np.arange(len(policy)), policy)
+    barred = ~allowed_pairs(mdp)[states, actions]
     if mdp.stored_terminal is not None:
-        barred &= ~visible(mdp, np.asarray(mdp.stored_terminal))[:, None]
-    taken = policy > 0 if policy.ndim == 2 else policy[:, None] == np.arange(mdp.num_actions)
+        barred &= ~np.asarray(mdp.stored_terminal)[states]
     checks.refuse(
-        taken & barred, lambda s, a: f"the policy takes action {a} in state {s}, where it is not allowed"
+        barred,
+        lambda i: f"the policy takes action {actions[i]} in state {states[i]}, where it is not allowed",
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,31 @@ REPEATED = "an entry is repeated, and repeated entries add up"
 
 _MASK_THE_ACTION = "mask the action, or mark the state as terminal"
 
+name_pair = "state {}, action {}".format
+
+
+class Normalised(NamedTuple):
+    """Rows along the last axis of an array, concrete or traced: as given, and divided by their sums."""
+
+    given: Any
+    sums: Any
+    probs: Any
+
+    @classmethod
+    def of(cls, given: Any, dtype: np.dtype) -> "Normalised":
+        xp = checks.namespace(given)
+        given = given.astype(np.float64 if xp is np else dtype)
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = given.sum(axis=-1)
+        usable = (sums > 0) & xp.isfinite(sums)
+        return cls(given, sums, xp.where(usable[..., None], given, 0) / xp.where(usable, sums, 1)[..., None])
+
+    def checked(self, in_use: Any, *arguments: Any) -> tuple[Any, Any]:
+        """The rows, with zeros for those that are not valid, and which are. See `check_row_sums`."""
+        num_terms = (self.given != 0).sum(axis=-1).astype(self.given.dtype)
+        valid = check_row_sums(self.sums, self.given.min(axis=-1), num_terms, in_use, *arguments)
+        return checks.namespace(self.probs).where(valid[..., None], self.probs, 0), valid
+
 
 def check_row_sums(
     sums: Any,
@@ -25,7 +50,7 @@ def check_row_sums(
     in_use: Any,
     normalize: bool,
     suspect: Callable[[int, int], str],
-    place: Callable[[int, int], str] = "state {}, action {}".format,
+    place: Callable[[int, int], str] = name_pair,
 ) -> Any:
     """Which (S, A) rows are distributions, given their sums and least entries. Those `in_use` must be.
 

@@ -1,7 +1,7 @@
 """From SciPy matrices to checked rows, in time and memory proportional to the nonzeros."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,69 +11,33 @@ from jddvi._base import checks, masks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards
 from jddvi._base.numerics import is_concrete
 from jddvi.mdp import row_sums
+from jddvi.mdp.pair_tables import grid_table
+from jddvi.mdp.parts import Options, Table, state_action_rewards
+from jddvi.mdp.rows import as_matrix
 from jddvi.mdp.sparse_rewards import forbidden_rows, rewards_of_entries
-from jddvi.mdp.tables import Table, check_pairs, state_action_rewards, store_rows
-from jddvi.transitions import Ragged, Storage
-from jddvi.transitions.ragged import best_width, pack
 
 
-def sparse_table(
-    matrix: Any, rewards: Any, action_mask: Any, terminal: Any, normalize: bool, diagonals: bool
-) -> Table:
+def sparse_table(matrix: Any, rewards: Any, options: Options) -> Table:
     """See `MDP.from_sparse`."""
-    by_action = _is_list_of_matrices(matrix)
-    entries = _stack(matrix, "matrix", as_probabilities)
-    num_rows, num_states = entries.shape
+    entries = cache(partial(_stack, matrix, "matrix", as_probabilities))
+    given = matrix if sp.issparse(matrix) and matrix.ndim == 2 else entries()
+    num_rows, num_states = given.shape
     if not num_rows or not num_states or num_rows % num_states:
         raise ValueError(
-            f"matrix must have shape (S·A, S), with row s·A + a for state s and action a, not {entries.shape}"
+            f"matrix must have shape (S·A, S), with row s·A + a for state s and action a, not {given.shape}"
         )
-    if not is_concrete(terminal):
+    if not is_concrete(options.terminal):
         raise ValueError("from_sparse needs to know the terminal states: pass them as a concrete array")
-    shape = (num_states, num_rows // num_states)
+    probs, shape = as_matrix(given, "matrix"), (num_states, num_rows // num_states)
 
-    # Taken before repeats add up, so that a negative entry cannot hide in a sum.
-    smallest = np.zeros(num_rows)
-    np.fmin.at(smallest, entries.row, entries.data)
-    probs = entries.astype(np.float64).tocsr()
-    probs.eliminate_zeros()
-    lengths = np.diff(probs.indptr)
-    rows = np.repeat(np.arange(num_rows), lengths)
-    sums = np.bincount(rows, probs.data, num_rows).astype(np.float64)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        probs.data = np.nan_to_num(probs.data / sums[rows], posinf=0, neginf=0)
-
-    rewards = _read_rewards(rewards, shape, by_action)
-    dtype = checks.float_type(entries, rewards)
+    rewards = _read_rewards(rewards, shape, by_action=_is_list_of_matrices(matrix))
+    dtype = checks.float_type(given, rewards)
     if rewards.shape == probs.shape and (rewards.shape != shape or sp.issparse(rewards)):
-        rewards = _expected_rewards(entries, sums, _entries(rewards, "rewards", as_rewards)).reshape(shape)
+        rewards = _expected_rewards(entries(), _entries(rewards, "rewards", as_rewards)).reshape(shape)
     rewards = state_action_rewards(
         as_rewards(rewards), *shape, ", or the layout of the matrix for each transition"
     )
-    rewards, action_mask, terminal, in_use = check_pairs(rewards, action_mask, terminal, dtype)
-    measures = sums.reshape(shape), smallest.reshape(shape), lengths.reshape(shape)
-    valid = row_sums.check_row_sums(*measures, in_use, normalize, partial(_suspect, matrix, entries))
-
-    ends = np.zeros(num_rows, bool) if terminal is None else np.repeat(terminal, shape[1])
-    probs.data[(ends | ~valid.ravel())[rows]] = 0
-    loops = np.flatnonzero(ends)
-    probs = probs + sp.csr_array((np.ones(len(loops)), (loops, loops // shape[1])), shape=probs.shape)
-    probs.eliminate_zeros()
-    return Table(store_csr(probs.astype(dtype), diagonals), rewards, action_mask, terminal)
-
-
-def store_csr(matrix: sp.csr_array, diagonals: bool) -> Storage:
-    """The fastest storage for a checked (S·A, S) matrix."""
-    num_rows, num_states = matrix.shape
-    lengths = np.diff(matrix.indptr)
-    width = best_width(lengths)
-    # Padding is simpler and, up to about twice the entries, as fast.
-    if lengths.max() > 2 * width + 2:
-        return Ragged.from_csr(matrix, num_rows // num_states, width)
-    width = max(1, int(lengths.max()))
-    table = pack(np.repeat(np.arange(num_rows), lengths), matrix.indices, matrix.data, num_rows, width)
-    next_states, probs = (part.reshape(num_states, -1, width) for part in table)
-    return store_rows(next_states, probs, diagonals)
+    return grid_table(probs, rewards, dtype, options, lambda *pair: _suspect(matrix, entries(), *pair))
 
 
 def _is_list_of_matrices(value: Any) -> bool:
@@ -125,9 +89,9 @@ def _read_rewards(rewards: Any, shape: tuple[int, int], by_action: bool) -> Any:
     return rewards.reshape(-1, num_states) if state_first else rewards
 
 
-def _expected_rewards(probs: sp.coo_array, sums: np.ndarray, rewards: sp.coo_array) -> np.ndarray:
+def _expected_rewards(probs: sp.coo_array, rewards: sp.coo_array) -> np.ndarray:
     """The mean reward of each row, NaN where any of its rewards is."""
-    possible = probs.data != 0
+    possible, sums = probs.data != 0, np.bincount(probs.row, probs.data, probs.shape[0])
     rows, earned = probs.row[possible], rewards_of_entries(probs, rewards, "rewards")[possible]
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         # The check on the sums names a row that is not valid, so it must not make its reward NaN.

@@ -1,29 +1,29 @@
 """From the arrays that users pass to checked, normalised rows and (S, A) rewards."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from jddvi._base import checks, masks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards, namespace
 from jddvi._base.numerics import is_concrete
 from jddvi.mdp import row_sums
-from jddvi.mdp.episodes import warn_of_unpaid_rewards
-from jddvi.transitions import Dense, Diagonals, Storage, Successors
+from jddvi.mdp.layouts import MIN_DIAGONAL_STATES
+from jddvi.mdp.pair_tables import grid_table
+from jddvi.mdp.parts import Options, Table, check_pairs, state_action_rewards
+from jddvi.mdp.rows import MIN_ENTRIES
+from jddvi.transitions import Dense, Successors
+
+# A smaller full array stays as it is: its leaves are all floats, and it stacks with any other of its shape.
+MIN_DENSE_ENTRIES = 2**22
 
 
-class Table(NamedTuple):
-    """The checked parts of a stored model."""
-
-    transitions: Storage
-    rewards: Any
-    action_mask: Any
-    terminal: Any
-
-
-def dense_table(transitions: Any, rewards: Any, action_mask: Any, terminal: Any, normalize: bool) -> Table:
-    """See `MDP.from_dense`."""
+def dense_table(
+    transitions: Any, rewards: Any, options: Options, min_entries: int = MIN_DENSE_ENTRIES
+) -> Table:
+    """See `MDP.from_dense`. It looks for structure in an array of at least `min_entries`."""
     probs, rewards = as_probabilities(transitions, "transitions"), as_rewards(rewards)
     if probs.ndim == 2 and probs.shape[0] == probs.shape[1]:
         rewards = rewards[:, None] if rewards.shape == probs.shape else rewards
@@ -40,24 +40,19 @@ def dense_table(transitions: Any, rewards: Any, action_mask: Any, terminal: Any,
     def suspect(*_: int) -> str:
         return row_sums.TRANSPOSED if _is_transposed(probs) else _suspect_masks(transitions)
 
-    rows, rewards, action_mask, terminal, _ = _checked_rows(
-        probs, rewards, action_mask, terminal, normalize, suspect
-    )
+    if probs.size >= min_entries and _can_detect(options, probs):
+        dtype = checks.float_type(probs, rewards)
+        return grid_table(
+            probs.reshape(-1, len(probs)), _pair_rewards(probs, rewards), dtype, options, suspect
+        )
+    rows, rewards, action_mask, terminal, _ = _checked_rows(probs, rewards, options, suspect)
     if terminal is not None:
         stay = np.eye(len(rows), dtype=rows.dtype)[:, None]
         rows = namespace(rows, terminal).where(terminal[:, None, None], stay, rows)
     return Table(Dense(rows), rewards, action_mask, terminal)
 
 
-def successor_table(
-    next_states: Any,
-    probs: Any,
-    rewards: Any,
-    action_mask: Any,
-    terminal: Any,
-    normalize: bool,
-    diagonals: bool,
-) -> Table:
+def successor_table(next_states: Any, probs: Any, rewards: Any, options: Options) -> Table:
     """See `MDP.from_successors`."""
     given = probs
     targets, probs = as_array(next_states, "next_states"), as_probabilities(given, "probs")
@@ -67,11 +62,48 @@ def successor_table(
         )
     if not np.issubdtype(targets.dtype, np.integer):
         raise ValueError(f"next_states must hold integers, not {targets.dtype}")
-    num_states, _, branching = probs.shape
-    probs, rewards, action_mask, terminal, in_use = _checked_rows(
-        probs, as_rewards(rewards), action_mask, terminal, normalize, lambda *_: _suspect_masks(given)
-    )
+    (num_states, _, branching), rewards = probs.shape, as_rewards(rewards)
 
+    def suspect(*_: int) -> str:
+        return _suspect_masks(given)
+
+    is_large = probs.size >= MIN_ENTRIES or num_states >= MIN_DIAGONAL_STATES
+    if is_large and _can_detect(options, targets, probs):
+        return _detected_successors(targets, probs, rewards, options, suspect)
+    probs, rewards, action_mask, terminal, in_use = _checked_rows(probs, rewards, options, suspect)
+    next_states, outside, valid = _checked_targets(targets, in_use)
+    xp = namespace(probs, valid)
+    probs = xp.where(valid, xp.where(outside[..., None], 0, probs), np.nan)
+
+    if terminal is not None:
+        ends, states = terminal[:, None, None], np.arange(num_states, dtype=np.int32)[:, None, None]
+        next_states = namespace(next_states, ends).where(ends, states, next_states)
+        probs = namespace(probs, ends).where(ends, np.eye(1, branching, dtype=probs.dtype)[None], probs)
+    return Table(Successors.from_rows(next_states, probs), rewards, action_mask, terminal)
+
+
+def _can_detect(options: Options, *arrays: Any) -> bool:
+    return options.detect_structure and is_concrete(options.terminal, *arrays)
+
+
+def _detected_successors(
+    targets: np.ndarray, probs: np.ndarray, rewards: Any, options: Options, suspect: Callable[..., str]
+) -> Table:
+    (num_states, _, branching), dtype = probs.shape, checks.float_type(probs, rewards)
+    rewards = _pair_rewards(probs, rewards)
+    if targets.min() < 0 or targets.max() >= num_states:
+        in_use = check_pairs(rewards, options.action_mask, options.terminal, dtype)[-1]
+        targets, outside, _ = _checked_targets(targets, in_use)
+        probs = np.where(outside[..., None], 0, probs)
+    ends = np.arange(0, probs.size + 1, branching).astype(np.int32 if probs.size < 2**31 else np.int64)
+    parts = probs.astype(np.float64, copy=False).ravel(), targets.astype(np.int32, copy=False).ravel(), ends
+    matrix = sp.csr_array(parts, shape=(len(ends) - 1, num_states))
+    return grid_table(matrix, rewards, dtype, options, suspect, branching)
+
+
+def _checked_targets(targets: Any, in_use: Any) -> tuple[Any, Any, Any]:
+    """Successors that are safe to index with, the rows that had others, and whether those are unused."""
+    num_states = len(targets)
     outside = (targets < 0) | (targets > min(num_states - 1, np.iinfo(targets.dtype).max))
     valid = checks.refuse(
         outside & in_use[..., None],
@@ -80,73 +112,28 @@ def successor_table(
             f"but the states are 0 to {num_states - 1}"
         ),
     )
-    next_states = namespace(targets).where(outside, 0, targets).astype(np.int32)
-    xp = namespace(probs, valid)
-    probs = xp.where(valid, xp.where(outside.any(axis=-1, keepdims=True), 0, probs), np.nan)
-
-    if terminal is not None:
-        ends, states = terminal[:, None, None], np.arange(num_states, dtype=np.int32)[:, None, None]
-        next_states = namespace(next_states, ends).where(ends, states, next_states)
-        probs = namespace(probs, ends).where(ends, np.eye(1, branching, dtype=probs.dtype)[None], probs)
-    return Table(store_rows(next_states, probs, diagonals), rewards, action_mask, terminal)
+    return namespace(targets).where(outside, 0, targets).astype(np.int32), outside.any(axis=-1), valid
 
 
-def store_rows(next_states: Any, probs: Any, diagonals: bool) -> Storage:
-    """The fastest storage for checked (S, A, B) rows."""
-    found = Diagonals.detect(next_states, probs) if diagonals and is_concrete(next_states, probs) else None
-    return found or Successors.from_rows(next_states, probs)
-
-
-def state_action_rewards(rewards: Any, num_states: int, num_actions: int, other_shapes: str = "") -> Any:
-    """Rewards given as (S,) or (S, A), as (S, A)."""
-    shape = (num_states, num_actions)
-    if rewards.shape == (num_states,):
-        return namespace(rewards).broadcast_to(rewards[:, None], shape)
-    if rewards.shape != shape:
-        hint = ": pass their transpose" if rewards.shape == shape[::-1] else ""
-        raise ValueError(
-            f"rewards must have shape (S,) = ({num_states},) or (S, A) = {shape}{other_shapes}, "
-            f"not {rewards.shape}{hint}"
-        )
-    return rewards
-
-
-def check_pairs(rewards: Any, action_mask: Any, terminal: Any, dtype: np.dtype) -> tuple[Any, Any, Any, Any]:
-    """Checked rewards, mask and terminal states, and which (S, A) rows must be distributions."""
-    action_mask = checks.check_flags(action_mask, "action_mask", rewards.shape)
-    terminal = checks.check_flags(terminal, "terminal", rewards.shape[:1])
-    given = checks.cast_rewards(rewards, dtype)
-    rewards = checks.check_rewards(given, action_mask, terminal)
-    if terminal is not None and is_concrete(given, action_mask, terminal):
-        warn_of_unpaid_rewards(checks.apply_flags(given, action_mask, None), terminal)
-    in_use = rewards != -np.inf
-    return rewards, action_mask, terminal, in_use if terminal is None else in_use & ~terminal[:, None]
-
-
-def _checked_rows(
-    probs: Any, rewards: Any, action_mask: Any, terminal: Any, normalize: bool, suspect: Callable[..., str]
-) -> tuple[Any, Any, Any, Any, Any]:
-    """Check and normalise (S, A, B) rows. An invalid row that is not in use becomes zeros."""
-    dtype, xp = checks.float_type(probs, rewards), namespace(probs)
-    probs = probs.astype(np.float64 if xp is np else dtype)
-    with np.errstate(invalid="ignore", over="ignore"):
-        sums = probs.sum(axis=-1)
-    usable = (sums > 0) & xp.isfinite(sums)
-    normalised = xp.where(usable[..., None], probs, 0) / xp.where(usable, sums, 1)[..., None]
-
-    if rewards.shape == probs.shape:
-        rewards = _expected_rewards(normalised, rewards, is_empty=(probs == 0).all(axis=-1))
-    num_states, num_actions = sums.shape
-    rewards = state_action_rewards(
-        rewards, num_states, num_actions, f", or {probs.shape} for each transition"
+def _checked_rows(probs: Any, rewards: Any, options: Options, suspect: Callable[..., str]) -> tuple[Any, ...]:
+    """Normalised (S, A, B) rows, and the results of `check_pairs`. An unused invalid row becomes zeros."""
+    dtype = checks.float_type(probs, rewards)
+    rewards = _pair_rewards(probs, rewards)
+    rewards, action_mask, terminal, in_use = check_pairs(
+        rewards, options.action_mask, options.terminal, dtype
     )
-    rewards, action_mask, terminal, in_use = check_pairs(rewards, action_mask, terminal, dtype)
+    rows, valid = row_sums.Normalised.of(probs, dtype).checked(in_use, options.normalize, suspect)
+    rows = namespace(rows, in_use).where((valid | ~in_use).all(), rows.astype(dtype), np.nan)
+    return rows, rewards, action_mask, terminal, in_use
 
-    num_terms = (probs != 0).sum(axis=-1).astype(probs.dtype)
-    valid = row_sums.check_row_sums(sums, probs.min(axis=-1), num_terms, in_use, normalize, suspect)
-    xp = namespace(normalised, in_use)
-    rows = xp.where(valid[..., None], normalised, 0).astype(dtype)
-    return xp.where((valid | ~in_use).all(), rows, np.nan), rewards, action_mask, terminal, in_use
+
+def _pair_rewards(probs: Any, rewards: Any) -> Any:
+    """Rewards in any of their shapes, as (S, A)."""
+    if rewards.shape == probs.shape:
+        rows = row_sums.Normalised.of(probs, checks.float_type(probs, rewards))
+        return _expected_rewards(rows.probs, rewards, is_empty=(probs == 0).all(axis=-1))
+    num_states, num_actions, _ = probs.shape
+    return state_action_rewards(rewards, num_states, num_actions, f", or {probs.shape} for each transition")
 
 
 def _is_transposed(probs: np.ndarray) -> bool:

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi._base import varying
 from jddvi._base.checks import check_count
 from jddvi._base.numerics import divide, midrange, span
 from jddvi._base.pytree import PyTree, static
@@ -59,10 +58,7 @@ class AdaptiveDDVI(PyTree):
         )
         scale = lax.stop_gradient(span(residual))  # at unit size, no square overflows or underflows
         start = divide(residual - midrange(residual), scale)
-        swept = varying.fori_loop(
-            0, self.sweeps, lambda _, swept: swept.advance(system, start), Sweeps.start(start)
-        )
-        step, rest, basis = project(system, start, swept, state.basis)
+        step, rest, _, basis = project(system, start, Sweeps.of(system, start, self.sweeps), state.basis)
         backup, values = corrected(operator, state.backup, scale * (step + rest))
         return AdaptiveState(values, backup, state.num_matvecs + self.sweeps + 1, basis)
 

@@ -2,11 +2,12 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array
 from jax.sharding import Mesh
 
@@ -14,9 +15,21 @@ from jddvi._base import varying
 from jddvi._base.devices import deal
 from jddvi._base.numerics import take
 from jddvi._base.pytree import PyTree
+from jddvi.transitions.slots import Slots
+
+MAX_QUICK_PAIRS, MANY_ACTIONS = 2**22, 64
 
 # Splits the rows of a storage form, with their rewards if given, across devices.
 RowSplitter = Callable[["Storage", Array | None], "Storage"]
+
+
+class Factors(NamedTuple):
+    """L pairs s·A + a, each with its reward and with the number of its row among `rows`."""
+
+    pairs: np.ndarray
+    picks: np.ndarray
+    rewards: Any
+    rows: "Storage"
 
 
 class Product(PyTree, abc.ABC):
@@ -39,8 +52,9 @@ class Storage(Product):
     """The probabilities P(s' | s, a) of a model. A policy's chain is a `Storage` with one action.
 
     A form defines the abstract members and `state_axis`. The others have defaults, which it may replace by
-    faster ones. Arrays over actions and states are action-major, (A, S), here and in the operators: a maximum
-    over actions then runs along whole vectors.
+    faster ones. Arrays over actions and states are indexed (A, S), here and in the operators, whichever way a
+    form lays them out. A form with one action may also be the rows that another picks from; its "states" are
+    then those rows, and their successors may be more or fewer.
     """
 
     if TYPE_CHECKING:  # or it would be listed among the fields
@@ -66,6 +80,12 @@ class Storage(Product):
     def roundings(self) -> Array | int:
         """The most roundings that any one term of `expect` goes through."""
 
+    @property
+    def compiles_quickly(self) -> bool:
+        """Whether a solve gains more by compiling sooner than by taking its maxima on several cores."""
+        most = MAX_QUICK_PAIRS if self.num_actions < MANY_ACTIONS else MAX_QUICK_PAIRS // 16
+        return self.num_states * self.num_actions <= most
+
     # Products.
 
     def spread(self, weights: Array) -> Array:
@@ -84,14 +104,37 @@ class Storage(Product):
         """
         return fn(self.expect(values), rewards, jnp.arange(self.num_states, dtype=jnp.int32), *per_state)
 
+    def reduce_rows(
+        self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any
+    ) -> Any:
+        """`map_rows` for `fn(expected, rewards, slots, *per_state)`, whose other arrays have no action axis.
+
+        A form may then leave out the actions that are not allowed. `slots` tells which are there.
+        """
+
+        def on_rows(expected: Array, rewards: Array, states: Array, *rest: Any) -> Any:
+            return fn(expected, rewards, Slots(states), *rest)
+
+        return self.map_rows(on_rows, values, rewards, *per_state)
+
+    def map_rewards(
+        self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: Any
+    ) -> Array:
+        """New rewards `fn(expected, rewards, *per_state)`, in a layout of the form's. −inf must stay so."""
+        return self.map_rows(lambda *args: fn(*args[:2], *args[3:]), values, rewards, *per_state)
+
     def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
-        """`map_rows` with each row's sum as `expected`. A negative probability makes some sum NaN."""
+        """`reduce_rows` with each row's sum as `expected`. A negative probability makes some sum NaN."""
         ones = jnp.where(self.is_nonnegative(), jnp.ones(self.num_states, self.dtype), jnp.nan)
-        return self.map_rows(fn, ones, rewards)
+        return self.reduce_rows(fn, ones, rewards)
 
     def is_nonnegative(self) -> Array:
         """Whether no probability is below zero."""
         return jnp.stack([x.min() >= 0 for x in jax.tree.leaves(self) if x.dtype == self.dtype]).all()
+
+    def select(self, rows: Array) -> "Storage | None":
+        """A copy of these rows (n,) of a form with one action, if it can make one."""
+        return None
 
     # Rows that are computed.
 
@@ -112,6 +155,26 @@ class Storage(Product):
     def reward(self, state: Array, action: Array) -> Array:
         """One of the form's own rewards, if it has any."""
         raise NotImplementedError
+
+    # Rows that are shared, and pairs that are listed.
+
+    def factors(self, rewards: np.ndarray | None) -> Factors | None:
+        """The pairs and the rows that they pick, if the form has those. `rewards` (S, A) replace its own."""
+        return None
+
+    def action_mask(self) -> Array | None:
+        """Which actions (S, A) the form has, if not all."""
+        return None
+
+    @property
+    def own_rewards(self) -> Array | None:
+        """The array in which the form stores rewards, if it does."""
+        return None
+
+    @property
+    def shock_chain(self) -> Array | None:
+        """The chain (Z, Z), if the rows are those of an exogenous shock."""
+        return None
 
     # Several devices.
 
@@ -186,11 +249,24 @@ def dense_by_products(storage: Storage) -> Array:
     return jax.vmap(storage.expect)(jnp.eye(storage.num_states, dtype=storage.dtype)).transpose(2, 1, 0)
 
 
-def choose_actions(table: Array, policy: Array) -> Array:
-    """`table[k, policy[s], s]` for a table (K, A, S, ...), as (K, 1, S, ...)."""
-    num_layers, num_actions, num_states, *rest = table.shape
-    # Gathering whole rows by one flat index keeps XLA from transposing the result.
-    index_type = np.int32 if num_layers * num_actions * num_states < 2**31 else np.int64
-    layers = jnp.arange(num_layers, dtype=index_type)[:, None] * num_actions + policy[None].astype(index_type)
-    rows = layers * num_states + jnp.arange(num_states, dtype=index_type)[None]
-    return take(table.reshape(-1, *rest), rows[:, None])
+def row_matrix(storage: Storage, num_columns: int) -> sp.csr_array:
+    """The entries of a form, with row s·A + a."""
+    rows, columns, probs = storage.entries()
+    return sp.csr_array(
+        (probs, (rows, columns)), shape=(storage.num_states * storage.num_actions, num_columns)
+    )
+
+
+def rows_of(policy: Array, num_actions: int) -> Array:
+    """The row s·A + a of each state's action."""
+    index_type = np.int32 if len(policy) * num_actions < 2**31 else np.int64
+    return jnp.arange(len(policy), dtype=index_type) * num_actions + policy.astype(index_type)
+
+
+def take_rows(layers: Array, rows: Array) -> Array:
+    """`layers[:, rows]`. One flat index keeps XLA from transposing the result."""
+    num_layers, num_rows, *rest = layers.shape
+    index_type = np.int32 if num_layers * num_rows < 2**31 else np.int64
+    starts = jnp.arange(num_layers, dtype=index_type)[:, None] * num_rows
+    taken = take(layers.reshape(num_layers * num_rows, -1), (starts + rows[None].astype(index_type)).ravel())
+    return taken.reshape(num_layers, len(rows), *rest)

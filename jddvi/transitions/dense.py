@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi._base.numerics import matmul
+from jddvi._base.numerics import matmul, take
 from jddvi.transitions.base import Storage
+from jddvi.transitions.slots import Slots
 
 
 class Dense(Storage):
@@ -39,8 +40,11 @@ class Dense(Storage):
             return Dense(jnp.take_along_axis(self.probs, policy[:, None, None], 1, mode="promise_in_bounds"))
         return Dense(jnp.einsum("as,sat->st", policy, self.probs, precision=lax.Precision.HIGHEST)[:, None])
 
+    def select(self, rows: Array) -> "Dense":
+        return Dense(take(self.probs, rows))
+
     def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
-        return fn(self._sums_and_counts()[0].T, rewards, jnp.arange(self.num_states, dtype=jnp.int32))
+        return fn(self._sums_and_counts()[0].T, rewards, Slots(jnp.arange(self.num_states, dtype=jnp.int32)))
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         return jnp.arange(self.probs.shape[-1], dtype=jnp.int32), self.probs[state, action]

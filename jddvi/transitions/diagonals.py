@@ -6,16 +6,16 @@ import operator
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from jddvi._base.devices import deal, run_starts
+from jddvi._base.numerics import stored
 from jddvi._base.pytree import static
-from jddvi.transitions.base import Storage, choose_actions
+from jddvi.transitions.base import Storage, take_rows
 
-# Small models gain little, and they are the ones that get stacked for `vmap`, which needs equal offsets.
-MIN_STATES = 1000
-MAX_DIAGONALS = 16
+MAX_SELECTED = 8  # reading this many actions in order is faster than gathering one
 
 
 class Diagonals(Storage):
@@ -26,21 +26,14 @@ class Diagonals(Storage):
     state_axis = -1
 
     @classmethod
-    def detect(cls, next_states: np.ndarray, probs: np.ndarray) -> "Diagonals | None":
-        """Store two (S, A, B) arrays by diagonals, or return None if that would not pay."""
-        num_states, _, branching = probs.shape
-        if num_states < MIN_STATES:
-            return None
-        # A diagonal holds no indices, so even a few more than twice as many are faster.
-        limit = min(MAX_DIAGONALS, 2 * branching + 3)
-        states = np.arange(num_states, dtype=np.int32)[:, None, None]
-        for rows in (slice(None, None, num_states // 64), slice(None)):  # a glance refuses most models
-            moves = next_states[rows] - states[rows]
-            offsets = np.flatnonzero(np.bincount(moves[probs[rows] != 0] + num_states)) - num_states
-            if not 0 < len(offsets) <= limit:
-                return None
-        diagonals = np.stack([np.sum(probs, axis=-1, where=moves == offset).T for offset in offsets])
-        return cls(jax.device_put(diagonals), tuple(offsets.tolist()))
+    def from_csr(cls, matrix: sp.csr_array, num_actions: int, offsets: np.ndarray) -> "Diagonals":
+        """Store a matrix with row s·A + a, whose entries lie at these ascending offsets."""
+        diagonal = np.zeros(offsets[-1] - offsets[0] + 1, np.int32)
+        diagonal[offsets - offsets[0]] = np.arange(len(offsets))
+        states = np.arange(matrix.shape[0]) // num_actions
+        parts = matrix.data, diagonal[moves(matrix, states) - offsets[0]], matrix.indptr
+        rows = sp.csr_array(parts, shape=(matrix.shape[0], len(offsets))).toarray()
+        return cls(jax.device_put(rows.reshape(-1, num_actions, len(offsets)).T), tuple(offsets.tolist()))
 
     @property
     def num_states(self) -> int:
@@ -55,8 +48,10 @@ class Diagonals(Storage):
         return self.probs.dtype
 
     def expect(self, values: Array) -> Array:
-        terms = (self.probs[k] * _shift(values, offset)[None] for k, offset in enumerate(self.offsets))
-        return functools.reduce(operator.add, terms)
+        # Padded once, so that the loop over the states has no test for the ends.
+        margins = self._reach, self._reach + max(0, self.num_states - len(values))
+        before, after = (jnp.zeros_like(values, shape=size) for size in margins)
+        return self._sum_shifted(stored(lambda *parts: jnp.concatenate(parts), before, values, after))
 
     def transposed(self) -> "Diagonals":
         probs = jnp.stack([_shift(self.probs[k], -offset) for k, offset in enumerate(self.offsets)])
@@ -64,21 +59,40 @@ class Diagonals(Storage):
 
     def follow(self, policy: Array) -> "Diagonals":
         if policy.ndim == 1:
-            probs = choose_actions(self.probs, policy)
+            probs = self._choose(policy)
         else:
             probs = jnp.sum(self.probs * policy[None], axis=1, keepdims=True)
         return self.replace(probs=probs)
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         # An offset that leaves the range has probability 0.
-        next_states = jnp.clip(state + np.array(self.offsets, np.int32), 0, self.num_states - 1)
-        return next_states, self.probs[:, action, state]
+        probs = self.probs[:, action, state]
+        return jnp.where(probs == 0, 0, self._number(state) + np.array(self.offsets, np.int32)), probs
 
     def roundings(self) -> int:
         return len(self.offsets)
 
     def shares(self, mesh: Mesh) -> "Band":
         return Band(deal(self.probs, self.state_axis, mesh), self.offsets, run_starts(self.num_states, mesh))
+
+    def _choose(self, actions: Array) -> Array:
+        if self.num_actions <= MAX_SELECTED:
+            cases = jnp.split(self.probs, self.num_actions, axis=1)
+            return lax.select_n(jnp.broadcast_to(actions, cases[0].shape), *cases)
+        rows = actions * self.num_states + jnp.arange(self.num_states, dtype=jnp.int32)
+        return take_rows(self.probs.reshape(len(self.probs), -1), rows)[:, None]
+
+    @property
+    def _reach(self) -> int:
+        return max(map(abs, self.offsets))
+
+    def _number(self, row: Array) -> Array:
+        return row
+
+    def _sum_shifted(self, window: Array) -> Array:
+        """`expect`, for values that begin `_reach` places before the first state."""
+        shifted = (window[None, self._reach + offset :][:, : self.num_states] for offset in self.offsets)
+        return functools.reduce(operator.add, (self.probs[k] * x for k, x in enumerate(shifted)))
 
 
 class Band(Diagonals):
@@ -87,15 +101,17 @@ class Band(Diagonals):
     first_state: Array
 
     def expect(self, values: Array) -> Array:
-        reach, rows = max(map(abs, self.offsets)), self.num_states
+        reach, rows = self._reach, self.num_states
         padded = jnp.pad(values, (reach, reach + rows))
-        window = lax.dynamic_slice_in_dim(padded, self.first_state, rows + 2 * reach)
-        shifted = (window[None, reach + offset :][:, :rows] for offset in self.offsets)
-        return functools.reduce(operator.add, (self.probs[k] * x for k, x in enumerate(shifted)))
+        return self._sum_shifted(lax.dynamic_slice_in_dim(padded, self.first_state, rows + 2 * reach))
 
-    def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
-        probs, here = self.probs[:, action, state], self.first_state + state
-        return jnp.where(probs == 0, here, here + np.array(self.offsets, np.int32)), probs
+    def _number(self, row: Array) -> Array:
+        return self.first_state + row
+
+
+def moves(rows: sp.csr_array, states: np.ndarray) -> np.ndarray:
+    """Next state minus state, for each entry of the rows of these states."""
+    return rows.indices - np.repeat(states.astype(np.int32), np.diff(rows.indptr))
 
 
 def _shift(x: Array, offset: int) -> Array:

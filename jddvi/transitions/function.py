@@ -102,7 +102,7 @@ class Function(Storage):
             table = Successors.from_rows(*(part.swapaxes(0, 1) for part in parts))
             return table.follow(policy) if policy is not None and policy.ndim == 2 else table
 
-        return self._map_blocks(on_block, (self.policy,), result_axis=-2)
+        return self._map_blocks(on_block, (self.policy,), result_axis=-3)
 
     def row(self, state: Array, action: Array) -> tuple[Array, Array, Array]:
         """The next states, probabilities and expected reward of one of the model's actions."""

@@ -7,7 +7,9 @@ import scipy.sparse as sp
 from jax import Array
 from jax.sharding import Mesh
 
-from jddvi.transitions.base import RowSplitter, Storage, dense_by_products
+from jddvi._base import varying
+from jddvi._base.pytree import static
+from jddvi.transitions.base import RowSplitter, Storage, dense_by_products, row_matrix
 from jddvi.transitions.successors import Successors
 
 NODE_WIDTH = 8
@@ -23,6 +25,7 @@ class Ragged(Storage):
 
     head: Storage
     levels: tuple[Storage, ...]
+    num_columns: int = static()
 
     @classmethod
     def from_csr(cls, matrix: sp.csr_array, num_actions: int, width: int) -> "Ragged":
@@ -30,16 +33,15 @@ class Ragged(Storage):
         lengths = np.diff(matrix.indptr)
         rows = np.repeat(np.arange(len(lengths)), lengths)
         in_head = _positions(lengths) < np.where(lengths > width, width - 1, width)[rows]
-        next_states, probs = pack(
-            rows[in_head], matrix.indices[in_head], matrix.data[in_head], len(lengths), width
-        )
+        head_lengths = np.where(lengths > width, width - 1, lengths)
+        next_states, probs = pack(head_lengths, matrix.indices[in_head], matrix.data[in_head], width)
 
         rows, children, weights = rows[~in_head], matrix.indices[~in_head], matrix.data[~in_head]
         levels, first_node = [], matrix.shape[1]
         while len(rows):
             opens_node = _positions(np.bincount(rows)) % NODE_WIDTH == 0
             rows, num_nodes = rows[opens_node], int(opens_node.sum())
-            level = pack(np.cumsum(opens_node) - 1, children, weights, num_nodes, NODE_WIDTH)
+            level = pack(np.bincount(np.cumsum(opens_node) - 1), children, weights, NODE_WIDTH)
             levels.append(Successors.from_rows(*(part[:, None] for part in level)))
 
             nodes = first_node + np.arange(num_nodes)
@@ -49,7 +51,8 @@ class Ragged(Storage):
             weights, first_node = np.ones(len(rows), probs.dtype), first_node + num_nodes
 
         shape = (-1, num_actions, width)
-        return cls(Successors.from_rows(next_states.reshape(shape), probs.reshape(shape)), tuple(levels))
+        head = Successors.from_rows(next_states.reshape(shape), probs.reshape(shape))
+        return cls(head, tuple(levels), matrix.shape[1])
 
     @property
     def num_states(self) -> int:
@@ -69,12 +72,17 @@ class Ragged(Storage):
     def follow(self, policy: Array) -> "Ragged":
         return self.replace(head=self.head.follow(policy))
 
+    def select(self, rows: Array) -> "Ragged | None":
+        head = self.head.select(rows)
+        return None if head is None else self.replace(head=head)
+
     def roundings(self) -> Array | int:
         return sum((level.roundings() for level in self.levels), start=self.head.roundings())
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         row = jnp.zeros((self.num_actions, self.num_states), self.dtype).at[action, state].set(1)
-        return jnp.arange(self.num_states, dtype=jnp.int32), self.spread(row)
+        probs = varying.transposed(self.expect, row, like=jnp.zeros(self.num_columns, self.dtype))
+        return jnp.arange(self.num_columns, dtype=jnp.int32), probs
 
     @property
     def devices(self) -> Mesh | None:
@@ -83,10 +91,10 @@ class Ragged(Storage):
     def split(self, split_rows: RowSplitter, rewards: Array | None) -> tuple["Ragged", bool]:
         # A tree serves rows of any device, so each level is split by itself.
         head, *levels = (split_rows(part, None) for part in (self.head, *self.levels))
-        return Ragged(head, tuple(levels)), False
+        return self.replace(head=head, levels=tuple(levels)), False
 
     def draw(self, key: Array, state: Array, action: Array) -> Array:
-        masses = self._with_nodes(jnp.ones(self.num_states, self.dtype))
+        masses = self._with_nodes(jnp.ones(self.num_columns, self.dtype))
 
         def descend(key: Array, children: Array, weights: Array) -> Array:
             return jax.random.choice(key, children, p=weights * masses[children])
@@ -103,15 +111,10 @@ class Ragged(Storage):
         return dense_by_products(self)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        def expanded(part: Storage, nodes: sp.csr_array) -> sp.csr_array:
-            rows, children, weights = part.entries()
-            shape = (part.num_states * part.num_actions, nodes.shape[0])
-            return sp.csr_array((weights, (rows, children)), shape=shape) @ nodes
-
-        nodes = sp.eye_array(self.num_states, dtype=self.dtype, format="csr")
+        nodes = sp.eye_array(self.num_columns, dtype=self.dtype, format="csr")
         for level in self.levels:
-            nodes = sp.vstack([nodes, expanded(level, nodes)], format="csr")
-        matrix = expanded(self.head, nodes).tocoo()
+            nodes = sp.vstack([nodes, row_matrix(level, nodes.shape[0]) @ nodes], format="csr")
+        matrix = (row_matrix(self.head, nodes.shape[0]) @ nodes).tocoo()
         return matrix.row, matrix.col, matrix.data
 
     def _with_nodes(self, values: Array) -> Array:
@@ -132,12 +135,15 @@ def best_width(lengths: np.ndarray) -> int:
 
 
 def pack(
-    rows: np.ndarray, columns: np.ndarray, weights: np.ndarray, num_rows: int, width: int
+    lengths: np.ndarray, columns: np.ndarray, weights: np.ndarray, width: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Put entries, sorted by row, into two (num_rows, width) arrays, padded with zeros."""
-    slots = rows, _positions(np.bincount(rows))
-    next_states, probs = np.zeros((num_rows, width), np.int32), np.zeros((num_rows, width), weights.dtype)
-    next_states[slots], probs[slots] = columns, weights
+    """Put the entries of rows of these lengths into two (rows, width) arrays, padded with zeros."""
+    shape = len(lengths), width
+    if len(columns) == len(lengths) * width:
+        return columns.reshape(shape).astype(np.int32, copy=False), weights.reshape(shape)
+    is_entry = np.arange(width) < lengths[:, None]
+    next_states, probs = np.zeros(shape, np.int32), np.zeros(shape, weights.dtype)
+    next_states[is_entry], probs[is_entry] = columns, weights
     return next_states, probs
 
 

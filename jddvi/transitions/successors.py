@@ -8,26 +8,24 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jddvi._base import varying
-from jddvi._base.numerics import is_concrete, take
-from jddvi.transitions.base import Storage, choose_actions
+from jddvi._base.numerics import is_concrete, stored, take
+from jddvi.transitions.base import Storage, rows_of, take_rows
+from jddvi.transitions.slots import Slots
 
 # The product unrolls this many successors at most, and loops over such blocks, so that the time to
 # compile does not grow with the branching factor.
 MAX_BLOCK_WIDTH = 10
-# A table beyond a core's cache is read one action at a time. Fused with the maximum over actions, it would
-# be read as more streams than a CPU prefetches.
-CACHED_ENTRIES = 2**18
 
 
 class Successors(Storage):
-    """`next_states` and `probs`, both (blocks, A, S, block width). Indices must be in range."""
+    """`next_states` and `probs`, both (blocks, S, A, block width). Indices must be in range."""
 
     next_states: Array
     probs: Array
-    state_axis = -2
+    state_axis = -3
 
     @classmethod
     def from_rows(cls, next_states: Any, probs: Any) -> "Successors":
@@ -40,18 +38,18 @@ class Successors(Storage):
             xp: Any = np if is_concrete(rows) else jnp
             padded = xp.pad(rows, ((0, 0), (0, 0), (0, padding))) if padding else rows
             return jax.device_put(
-                padded.reshape(num_states, num_actions, num_blocks, -1).swapaxes(0, 2).copy()
+                padded.reshape(num_states, num_actions, num_blocks, -1).transpose(2, 0, 1, 3)
             )
 
-        return cls(blocked(next_states.astype(np.int32)), blocked(probs))
+        return cls(blocked(next_states.astype(np.int32, copy=False)), blocked(probs))
 
     @property
     def num_states(self) -> int:
-        return self.probs.shape[-2]
+        return self.probs.shape[-3]
 
     @property
     def num_actions(self) -> int:
-        return self.probs.shape[-3]
+        return self.probs.shape[-2]
 
     @property
     def dtype(self) -> np.dtype:
@@ -62,25 +60,26 @@ class Successors(Storage):
 
     def spread(self, weights: Array) -> Array:
         # One scatter is faster than the transposes of all the gathers.
-        shares, total = self.probs * weights[None, ..., None], jnp.zeros_like(weights[0])
+        shares, total = self.probs * weights.T[None, ..., None], jnp.zeros_like(weights[0])
         return total.at[self.next_states].add(shares, mode="promise_in_bounds", wrap_negative_indices=False)
 
     def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
         # One pass, and no gather.
         sums = _sum_rows(lambda prob: jnp.where(prob < 0, jnp.nan, prob), self.probs)
-        return fn(sums, rewards, jnp.arange(self.num_states, dtype=jnp.int32))
+        return fn(sums, rewards, Slots(jnp.arange(self.num_states, dtype=jnp.int32)))
 
     def follow(self, policy: Array) -> "Successors":
         if policy.ndim == 1:
-            return jax.tree.map(lambda x: choose_actions(x, policy), self)
+            return self.select(rows_of(policy, self.num_actions))
         # Each action's successors become further blocks of the one row.
-        shape = (-1, 1, *self.probs.shape[2:])
-        return Successors(
-            self.next_states.reshape(shape), (self.probs * policy[None, :, :, None]).reshape(shape)
-        )
+        weighted = Successors(self.next_states, self.probs * policy.T[None, ..., None])
+        return jax.tree.map(lambda x: x.swapaxes(1, 2).reshape(-1, self.num_states, 1, x.shape[-1]), weighted)
+
+    def select(self, rows: Array) -> "Successors":
+        return jax.tree.map(lambda x: take_rows(x.reshape(len(x), -1, 1, x.shape[-1]), rows), self)
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
-        return self.next_states[:, action, state].ravel(), self.probs[:, action, state].ravel()
+        return self.next_states[:, state, action].ravel(), self.probs[:, state, action].ravel()
 
     def roundings(self) -> int:
         return self.probs.shape[0] + self.probs.shape[-1] - 1
@@ -92,17 +91,18 @@ def _expect(next_states: Array, probs: Array, values: Array) -> Array:
 
 
 def _sum_rows(term: Callable[..., Array], *tables: Array) -> Array:
-    """Σ term(*entries) over the successors of each row."""
+    """Σ term(*entries) over the successors of each row, as (A, S)."""
 
     def block_sum(*blocks: Array) -> Array:
         # XLA compiles an unrolled sum of gathers to one tight loop, and `.sum(-1)` to a much slower one.
         terms = (term(*(block[..., b] for block in blocks)) for b in range(blocks[0].shape[-1]))
         return functools.reduce(operator.add, terms)
 
+    flat = [table.reshape(len(table), -1, table.shape[-1]) for table in tables]
     if len(tables[0]) == 1:
-        blocks = [table[0] for table in tables]
-        if len(blocks[0]) > 1 and blocks[0].size >= CACHED_ENTRIES:
-            return lax.map(lambda rows: block_sum(*rows), blocks)
-        return block_sum(*blocks)
-    start = jnp.zeros_like(tables[0][0, ..., 0])
-    return varying.scan(lambda total, blocks: (total + block_sum(*blocks), None), start, tables)[0]
+        blocks = [table[0] for table in flat]
+        total = stored(block_sum, *blocks) if tables[0].shape[2] > 1 else block_sum(*blocks)
+    else:
+        start = jnp.zeros_like(flat[0][0, :, 0])
+        total = varying.scan(lambda total, blocks: (total + block_sum(*blocks), None), start, flat)[0]
+    return total.reshape(tables[0].shape[1:3]).T

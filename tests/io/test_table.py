@@ -2,10 +2,12 @@ import re
 import unicodedata
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
-from jddvi.io import limits, load
+import jddvi
+from jddvi.io import limits, load, load_policy
 from tests.io.tables import pairs, table, to_dense, told
 
 SAMPLE = (Path(__file__).parents[2] / "examples" / "machine.csv").read_text()
@@ -223,9 +225,23 @@ def test_costs(write):
     assert_is_sample(load(write(costs + "\nnew,replace,new,1,inf"), 0.9, minimize=True))
 
 
+def test_states_with_actions_of_their_own_take_the_memory_of_their_pairs(write):
+    size = 20_000  # as (S, A), the rewards alone would take 6.4 GB
+    rows = (f"{i},stay {i},{i},1,1\n{i},leave {i},{(i + 1) % size},1,{3 * (i % 2)}" for i in range(size))
+    mdp = load(write("\n".join([HEADER, *rows])), 0.5)
+    assert sum(leaf.nbytes for leaf in jax.tree.leaves(mdp)) < 100 * 2 * size
+    solution = jddvi.solve(mdp)
+    np.testing.assert_allclose(solution.values, np.tile([2, 4], size // 2))
+    assert mdp.action_labels[solution.policy[7]] == "leave 7"
+    policy = load_policy(
+        write("state,action\n" + "\n".join(f"{i},stay {i}" for i in range(size)), "p.csv"), mdp
+    )
+    np.testing.assert_allclose(jddvi.evaluate(mdp, policy).values, 2)
+    with pytest.raises(ValueError, match="action 'stay 1' is not allowed in state '0'"):
+        load_policy(write("state,action\n0,stay 1", "p.csv"), mdp)
+
+
 def test_limits(write, monkeypatch):
-    with pytest.raises(ValueError, match="10,001 states and 10,001 different actions"):
-        load(write("\n".join([HEADER, *(f"{i},to {i},{i},1,0" for i in range(10_001))])), 0.9)
     monkeypatch.setattr(limits, "MAX_TABLE_BYTES", 100)
     with pytest.raises(ValueError, match="limit for a table, 100 bytes"):
         load(write(SAMPLE), 0.9)

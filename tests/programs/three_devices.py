@@ -56,9 +56,10 @@ def test_every_form_gives_the_products_of_the_whole_table(form):
         X @ reference.chain(DENSE, ROWS[2], MIXED)[0],
     )
     np.testing.assert_allclose(program(mdp), expected, rtol=0, atol=1e-13)
-    # Ragged rows send their partial sums too, at most one for each row.
-    assert largest_message(program) <= (42 + 3 * NUM_STATES if form == "ragged" else 42)
-    if form not in ("function", "ragged"):
+    # Forms of two stages send the results of the first too, at most one for each row.
+    has_stages = form in ("ragged", "shared", "pairs")
+    assert largest_message(program) <= (42 + 3 * NUM_STATES if has_stages else 42)
+    if form not in ("function", "ragged", "pairs"):
         assert all(
             leaf.addressable_data(0).size * 3 == leaf.size for leaf in jax.tree.leaves(mdp.transitions)
         )

@@ -22,6 +22,7 @@ from jddvi._base.devices import on_first_process, spans_processes, to_host
 from jddvi._base.numerics import unit_roundoff
 from jddvi.bellman import Operator
 from jddvi.drivers.arguments import Problem
+from jddvi.transitions import Slots
 
 FORMAT = 1
 VERSION_KEY = "jddvi_checkpoint"
@@ -110,16 +111,18 @@ def signature(operator: Operator) -> Array:
     A hash of the arrays would change with the way in which they are stored and sharded. These change only
     by rounding. They are part of the format.
     """
-    weights = (1 + _scattered(operator.cost, operator.dtype))[:, None] / (2 * operator.cost)
+    weights = (1 + _scattered(operator.cost, operator.dtype)) / (2 * operator.cost)
 
-    def on_rows(expected: Array, rewards: Array, _: Array) -> Array:
-        rewards = jnp.atleast_2d(rewards)
+    def on_rows(expected: Array, rewards: Array, slots: Slots) -> tuple[Array, ...]:
+        rewards, own = jnp.atleast_2d(rewards), slots.spread(weights)
         barred = rewards == -jnp.inf
-        parts = jnp.where(barred, -1, expected), jnp.where(barred, 0, rewards)
-        return jnp.stack([jnp.sum(weights * part, axis=0) for part in parts])
+        # A barred action counts as an expected value of −1, whether or not the model lists it.
+        parts = jnp.where(barred, 0, expected + 1), jnp.where(barred, 0, rewards)
+        return tuple(jnp.sum(own * part, axis=0) for part in parts)
 
     probe = _scattered(operator.num_states, operator.dtype)
-    return operator.transitions.map_rows(on_rows, probe, operator.rewards)
+    moves, rewards = operator.transitions.reduce_rows(on_rows, probe, operator.row_rewards)
+    return jnp.stack([moves - weights.sum(), rewards])
 
 
 def _scattered(count: int, dtype: np.dtype) -> Array:
