@@ -2,6 +2,7 @@
 
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,8 +10,12 @@ from pathlib import Path
 FLAGS = ["--xla_backend_optimization_level=0"]
 if version("jaxlib").startswith("0.10."):  # an unknown flag aborts the process
     FLAGS += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
+CACHE_HOME = tempfile.TemporaryDirectory()
 OWN_FLAGS = [flag for flag in os.environ.get("XLA_FLAGS", "").split() if flag not in FLAGS]
 os.environ["XLA_FLAGS"] = " ".join(OWN_FLAGS + FLAGS)
+os.environ["XDG_CACHE_HOME"] = (
+    CACHE_HOME.name
+)  # the command must not fill the cache of whoever runs the tests
 
 import jax
 import pytest

@@ -103,6 +103,7 @@ def _add_solver_flags(add: Callable[..., Any]) -> None:
         help=f"one of {', '.join(method_classes())} (default: chosen for you)",
     )
     add("--max-steps", type=_num_steps, metavar="N", help="stop after this many steps")
+    add("--no-cache", action="store_true", help="do not keep compiled programs in your cache folder")
 
 
 def _add_output_flags(add: Callable[..., Any]) -> None:

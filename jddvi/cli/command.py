@@ -1,6 +1,7 @@
 """One run of the command: read, solve, write."""
 
 import argparse
+import contextlib
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -11,18 +12,22 @@ import numpy as np
 import jddvi
 from jddvi.cli import exit_codes, interrupts, output, plot
 from jddvi.cli.arguments import build_parser
+from jddvi.cli.cache import persistent_cache
 from jddvi.cli.report import ProgressLog, results_csv, summary
 from jddvi.cli.streams import say
 from jddvi.io.endings import Endings
 from jddvi.io.files import read_model
 from jddvi.io.options import Options
+from jddvi.mdp.model import allowed_pairs
 from jddvi.methods.base import NoControlFormError
 
 
 def run(argv: Sequence[str] | None) -> int:
     """Return the exit code of a solve. `failures.py` deals with what is raised."""
     args = build_parser().parse_args(argv)
-    with jax.enable_x64(True), warnings.catch_warnings():
+    # Inside another program, JAX's settings are that program's.
+    cache = persistent_cache() if argv is None and not args.no_cache else contextlib.nullcontext()
+    with jax.enable_x64(True), warnings.catch_warnings(), cache:
         warnings.simplefilter("ignore", jddvi.ConvergenceWarning)  # the summary says it in terms of flags
         return _run(args)
 
@@ -73,7 +78,7 @@ def _read_policy(args: argparse.Namespace, mdp: jddvi.MDP) -> np.ndarray:
         return jddvi.io.load_policy(
             args.policy, mdp, normalize=args.normalize, encoding=args.encoding, decimal=args.decimal
         )
-    allowed = np.isfinite(np.asarray(mdp.rewards))
+    allowed = allowed_pairs(mdp)
     has_choice = allowed.sum(axis=1) > 1
     if np.any(has_choice if mdp.terminal is None else has_choice & ~np.asarray(mdp.terminal)):
         raise ValueError(f"{args.file} has {mdp.num_actions} actions, so evaluate needs --policy FILE.")
