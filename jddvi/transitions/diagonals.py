@@ -1,7 +1,6 @@
 """Transitions whose successors lie at a few fixed offsets from the state, as in grids and queues."""
 
 import functools
-import operator
 
 import jax
 import jax.numpy as jnp
@@ -89,10 +88,16 @@ class Diagonals(Storage):
     def _number(self, row: Array) -> Array:
         return row
 
+    @jax.jit
     def _sum_shifted(self, window: Array) -> Array:
         """`expect`, for values that begin `_reach` places before the first state."""
-        shifted = (window[None, self._reach + offset :][:, : self.num_states] for offset in self.offsets)
-        return functools.reduce(operator.add, (self.probs[k] * x for k, x in enumerate(shifted)))
+
+        def term(k: int) -> Array:
+            start = self._reach + self.offsets[k]
+            shifted = lax.slice(window, [start], [start + self.num_states])
+            return lax.mul(lax.index_in_dim(self.probs, k, keepdims=False), lax.broadcast(shifted, [self.num_actions]))
+
+        return functools.reduce(lax.add, map(term, range(len(self.offsets))))
 
 
 class Band(Diagonals):
