@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -17,11 +18,14 @@ from jddvi._base.tracing import Frozen, freeze, is_transformed
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# XLA's earlier code generator for CPUs, which later versions lack. It compiles a solve in 60% of the time,
+# XLA's earlier code generator for CPUs, which later versions lack. It compiles a solve in about half the time
 # and its code is about as fast, except that it runs each reduction on one core.
-QUICK_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jaxlib.version.__version__.startswith("0.10.") else None
-)
+QUICK_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
+}
+HAS_QUICK_OPTIONS = jaxlib.version.__version__.startswith("0.10.")
 
 
 def transferring(fn: Callable[P, T]) -> Callable[P, T]:
@@ -47,7 +51,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         return _in_plain_types(functools.partial(fn, **options), args)
 
     jit = functools.partial(jax.jit, body, static_argnames=inspect.getfullargspec(fn).kwonlyargs)
-    jitted, quickly_jitted = jit(), jit(compiler_options=QUICK_OPTIONS)
+    jitted, quickly_jitted = jit(), jit(compiler_options=QUICK_OPTIONS if HAS_QUICK_OPTIONS else None)
 
     @functools.wraps(fn)
     def call(*args: P.args, **options: P.kwargs) -> T:

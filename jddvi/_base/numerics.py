@@ -47,7 +47,9 @@ def _take_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tu
 def _plain_take(values: Array, indices: Array) -> Array:
     # XLA clamps every index, and an unsigned one only from above.
     unsigned = indices.astype(f"uint{8 * indices.dtype.itemsize}").reshape(indices.size, 1)
-    axes = lax.GatherDimensionNumbers(tuple(range(1, values.ndim)), collapsed_slice_dims=(0,), start_index_map=(0,))
+    axes = lax.GatherDimensionNumbers(
+        tuple(range(1, values.ndim)), collapsed_slice_dims=(0,), start_index_map=(0,)
+    )
     taken = lax.gather(values, unsigned, axes, (1, *values.shape[1:]), mode="promise_in_bounds")
     return taken.reshape(*indices.shape, *values.shape[1:])
 

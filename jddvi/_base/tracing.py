@@ -66,7 +66,8 @@ def freeze(
 
 def is_traced(*trees: Any) -> bool:
     """Whether work on these arrays would be traced, as it is inside `jit` even if they are constants."""
-    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, jnp.negative(1))))
+    probe = jnp.negative(1) if is_transformed() else None  # it would be compiled otherwise
+    return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, probe)))
 
 
 def is_transformed() -> bool:

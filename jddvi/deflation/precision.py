@@ -9,18 +9,19 @@ import numpy as np
 from jax import Array
 
 from jddvi._base.numerics import is_concrete
+from jddvi.transitions import Storage
 
-MIN_STATES = 1000  # smaller models stay in the cache anyway
+MIN_STATES, MIN_ENTRIES = 1000, 2**18  # a chain with fewer of both stays in the cache anyway
 MIN_GAP = 5e-6  # of 1 − γ: much below it, float32 cannot tell a slow mode from a constant one
 
 
-def float32_pays(num_states: int, dtype: np.dtype) -> bool:
-    return dtype == np.float64 and num_states >= MIN_STATES
+def float32_pays(size: int, dtype: np.dtype, row_width: int = 1) -> bool:
+    return dtype == np.float64 and (size >= MIN_STATES or size * row_width >= MIN_ENTRIES)
 
 
-def rough_corrections(num_states: int, dtype: np.dtype, discount: Array) -> bool | None:
+def rough_corrections(transitions: Storage, discount: Array) -> bool | None:
     """Whether to solve corrections in float32, or None if that depends on a traced discount."""
-    if not float32_pays(num_states, dtype):
+    if not float32_pays(transitions.num_states, transitions.dtype, transitions.row_width):
         return False
     return bool(float32_suffices(float(discount))) if is_concrete(discount) else None
 

@@ -47,7 +47,7 @@ class Problem(PyTree):
             method = PolicyIteration() if policy is None else AdaptiveDDVI()
         check_steps(method, "method", "VI")
         temperature = check_temperature(mdp, temperature, policy)
-        rough = rough_corrections(mdp.num_states, mdp.dtype, mdp.discount)
+        rough = rough_corrections(mdp.transitions, mdp.discount)
         return cls(unlabelled(mdp), policy, temperature, method, initial_values, rough)
 
     @property

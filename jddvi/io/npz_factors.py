@@ -13,7 +13,6 @@ from jddvi.mdp.model import assemble
 from jddvi.mdp.pair_lists import MAX_ACTIONS
 from jddvi.mdp.pair_tables import PairList, listed_table
 from jddvi.mdp.parts import Options
-from jddvi.mdp.rows import as_matrix
 from jddvi.transitions.base import row_matrix
 
 DENSE_SHARE = 2 / 3  # with more nonzeros than this, a full array is the smaller
@@ -69,35 +68,27 @@ def check_sizes(arrays: dict[str, np.ndarray]) -> None:
 
 def model_of(arrays: dict[str, np.ndarray], discount: Any, terminal: Any, normalize: bool) -> MDP:
     """The model, with its hidden states."""
-    num_states, num_hidden = len(arrays["terminal"]), int(arrays["num_hidden_states"])
-    shape, options = (
-        (num_states + num_hidden, int(arrays["num_actions"])),
-        {"terminal": terminal, "normalize": normalize},
-    )
-    picks, rewards, chain = arrays["pair_rows"].astype(np.int64), arrays["rewards"], arrays["shock_chain"]
+    num_hidden = int(arrays["num_hidden_states"])
+    shape = len(arrays["terminal"]) + num_hidden, int(arrays["num_actions"])
+    picks, rewards, chain = arrays["pair_rows"].astype(np.int32), arrays["rewards"], arrays["shock_chain"]
+    options = {"terminal": terminal, "normalize": normalize}
     if chain.size:
         choices, rewards = (x.reshape(-1, len(chain), shape[1]) for x in (picks // len(chain), rewards))
         choices = choices[:1] if (choices == choices[0]).all() else choices
         return MDP.from_shocks(choices, chain, rewards, discount, **options)
 
     ends = np.append(0, np.cumsum(arrays["row_lengths"], dtype=np.int64))
-    rows = sp.csr_array(
-        (arrays["probabilities"], arrays["next_states"], ends), shape=(len(ends) - 1, shape[0])
-    )
-    if _is_grid(arrays):
-        picks, rewards = (
-            np.pad(x.reshape(num_states, -1), ((0, num_hidden), (0, 0))) for x in (picks, rewards)
-        )
-        rows = rows[
-            : max(1, int(np.searchsorted(ends, ends[-1])))
-        ]  # the constructor adds an empty row itself
-        outcomes = rows.toarray() if rows.nnz > DENSE_SHARE * np.prod(rows.shape) else rows
-        return MDP.from_afterstates(picks, outcomes, rewards, discount, **options)
-    listed, dtype = PairList(arrays["pairs"].astype(np.int64), rewards, shape), float_type(rows, rewards)
-    table = listed_table(
-        listed, as_matrix(rows, "probabilities"), dtype, Options(None, terminal, normalize), picks
-    )
-    return assemble(table, discount, None)
+    entries = arrays["probabilities"], arrays["next_states"], ends
+    rows = sp.csr_array(entries, shape=(len(ends) - 1, shape[0]))
+    if not _is_grid(arrays):
+        listed = PairList.of(arrays["pairs"], rewards, shape)
+        table = listed_table(listed, rows, float_type(rows, rewards), Options(**options), picks)
+        return assemble(table, discount, None)
+    # Without the empty rows at the end, since the constructor adds its own.
+    rows = rows[: max(1, int(np.searchsorted(ends, ends[-1])))]
+    outcomes = rows.toarray() if rows.nnz > DENSE_SHARE * np.prod(rows.shape) else rows
+    picks, rewards = (np.pad(x.reshape(-1, shape[1]), ((0, num_hidden), (0, 0))) for x in (picks, rewards))
+    return MDP.from_afterstates(picks, outcomes, rewards, discount, **options)
 
 
 def _is_grid(arrays: dict[str, np.ndarray]) -> bool:

@@ -77,7 +77,7 @@ def checked_parts(table: Transitions, options: Options) -> Parts:
     rows = slice(None) if counted.all() else counted
     groups, probs = (np.cumsum(allowed, dtype=np.int32) - 1)[groups[rows]], table.probs[rows]
     pairs = pairs[allowed]
-    listed = PairList(pairs, expected_rewards(groups, probs, table.rewards[rows], len(pairs)), shape)
+    listed = PairList.of(pairs, expected_rewards(groups, probs, table.rewards[rows], len(pairs)), shape)
     matrix = sp.csr_array((probs, (groups, next_states[rows])), shape=(len(pairs), shape[0]))
     labels = tuple(states.names), None if table.is_chain else tuple(table.actions.names)
     return Parts(listed, matrix, is_terminal, worth, *labels)

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 Matrix = Any  # a NumPy array or a SciPy CSR array
 
 CHUNK_ENTRIES = 2**17  # compared at a time, so that their copy stays in the cache
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, for Fibonacci hashing
 LEAST_REPEATS = 1 / 8  # of the rows; fewer are not worth finding
 
 
@@ -17,15 +18,9 @@ def distinct_rows(matrix: Matrix) -> tuple[Matrix, np.ndarray]:
     Rows with one number are exactly equal. Equal rows may, rarely, get different numbers.
     """
     own = np.arange(matrix.shape[0], dtype=np.int32)
-    hashes = _hashes(matrix)
-    order = np.argsort(hashes)
-    hashes = hashes[order]
-    starts = np.flatnonzero(np.append(True, hashes[1:] != hashes[:-1]))
-    if len(starts) > (1 - LEAST_REPEATS) * len(own):
+    originals = _first_occurrences(_hashes(matrix).astype(np.float64, copy=False).view(np.uint64))
+    if np.count_nonzero(originals != own) < LEAST_REPEATS * len(own):
         return matrix, own
-
-    originals = np.empty_like(own)
-    originals[order] = np.repeat(np.minimum.reduceat(order, starts), np.diff(starts, append=len(own)))
     if sp.issparse(matrix):
         lengths = np.diff(matrix.indptr)
         originals = np.where(lengths == lengths[originals], originals, own)
@@ -43,6 +38,20 @@ def _hashes(matrix: Matrix) -> np.ndarray:
     with np.errstate(invalid="ignore", over="ignore"):
         # BLAS would round equal rows differently, by where they lie.
         return matrix @ probe if sp.issparse(matrix) else np.einsum("ij,j->i", matrix, probe)
+
+
+def _first_occurrences(keys: np.ndarray) -> np.ndarray:
+    """The index at which each key first occurs. A hash table finds most, several times faster than a sort."""
+    bits, own = len(keys).bit_length(), np.arange(len(keys), dtype=np.int32)
+    slots = keys * GOLDEN
+    slots = np.right_shift(slots, np.uint64(64 - bits), out=slots).view(np.int64)
+    table = np.full(2**bits, len(keys), np.int32)
+    np.minimum.at(table, slots, own)
+    firsts = table[slots]
+    crowded = np.flatnonzero(keys[firsts] != keys)
+    if len(crowded):  # each round settles at least the first key
+        firsts[crowded] = crowded[_first_occurrences(keys[crowded])]
+    return firsts
 
 
 def _differing(matrix: Matrix, start: int, originals: np.ndarray) -> np.ndarray:

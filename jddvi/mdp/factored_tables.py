@@ -17,24 +17,14 @@ from jddvi.transitions import Composed, Dense, Picks, Shocks, Storage
 
 def afterstate_table(afterstates: Any, outcomes: Any, rewards: Any, options: Options) -> Table:
     """See `MDP.from_afterstates`."""
-    picks, matrix, rewards = (
-        _as_indices(afterstates, "afterstates"),
-        as_matrix(outcomes, "outcomes"),
-        as_rewards(rewards),
-    )
-    if (
-        picks.ndim != 2
-        or matrix.ndim != 2
-        or matrix.shape[1] != len(picks)
-        or 0 in (*picks.shape, *matrix.shape)
-    ):
+    picks, matrix = _as_indices(afterstates, "afterstates"), as_matrix(outcomes, "outcomes")
+    shapes = picks.shape + matrix.shape
+    if (picks.ndim, matrix.ndim) != (2, 2) or shapes[0] != shapes[-1] or 0 in shapes:
         raise ValueError(
             f"afterstates must be (S, A) and outcomes (K, S), not {picks.shape} and {matrix.shape}"
         )
-    num_rows, dtype = (
-        matrix.shape[0],
-        checks.float_type(outcomes if sp.issparse(outcomes) else matrix, rewards),
-    )
+    rewards, num_rows = as_rewards(rewards), matrix.shape[0]
+    dtype = checks.float_type(outcomes if sp.issparse(outcomes) else matrix, rewards)
     rewards = state_action_rewards(rewards, *picks.shape)
     rewards, mask, terminal, in_use = check_pairs(rewards, options.action_mask, options.terminal, dtype)
     picks = _in_range(picks, num_rows, in_use, "afterstate")
@@ -59,11 +49,8 @@ def afterstate_table(afterstates: Any, outcomes: Any, rewards: Any, options: Opt
 
 def shock_table(choices: Any, chain: Any, rewards: Any, options: Options) -> Table:
     """See `MDP.from_shocks`."""
-    choices, chain, rewards = (
-        _as_indices(choices, "choices"),
-        as_probabilities(chain, "chain"),
-        as_rewards(rewards),
-    )
+    choices, chain = _as_indices(choices, "choices"), as_probabilities(chain, "chain")
+    rewards = as_rewards(rewards)
     if rewards.ndim != 3 or chain.shape != (rewards.shape[1],) * 2 or not rewards.size:
         raise ValueError(f"rewards must be (X, Z, A) and chain (Z, Z), not {rewards.shape} and {chain.shape}")
     num_levels, num_shocks, num_actions = shape = rewards.shape
@@ -73,11 +60,8 @@ def shock_table(choices: Any, chain: Any, rewards: Any, options: Options) -> Tab
             f"choices of shape {choices.shape} do not broadcast to the rewards' (X, Z, A) = {shape}"
         )
     num_states, dtype = num_levels * num_shocks, checks.float_type(chain, rewards)
-    flags = (
-        by_state(options.action_mask, shape[:2], "action_mask"),
-        by_state(options.terminal, shape[:2], "terminal"),
-    )
-    rewards, mask, terminal, in_use = check_pairs(rewards.reshape(num_states, -1), *flags, dtype)
+    mask, terminal = by_state(options.action_mask, shape), by_state(options.terminal, shape[:2])
+    rewards, mask, terminal, in_use = check_pairs(rewards.reshape(num_states, -1), mask, terminal, dtype)
 
     # Choices that are the same at every level are kept once for each shock.
     xp, period = namespace(choices), sizes[0] * num_shocks
@@ -89,12 +73,11 @@ def shock_table(choices: Any, chain: Any, rewards: Any, options: Options) -> Tab
     return Table(_composed(picks, num_states, Shocks(probs, num_states), terminal), rewards, mask, terminal)
 
 
-def by_state(value: Any, grid: tuple[int, ...], name: str) -> Any:
-    """An optional array whose first axes may be (X, Z), with those as one axis of states."""
-    if value is None or np.shape(value)[:2] != grid:
-        return value
-    is_flat = grid[1] == 1 and name == "action_mask" and np.ndim(value) == 2
-    return value if is_flat else as_array(value, name).reshape(-1, *np.shape(value)[2:])
+def by_state(option: Any, shape: tuple[int, ...]) -> Any:
+    """An option of this shape (X, Z, ...), with one axis of states in the place of the first two."""
+    if np.shape(option) != shape:
+        return option
+    return (option if hasattr(option, "reshape") else np.asarray(option)).reshape(-1, *shape[2:])
 
 
 def _as_indices(given: Any, name: str) -> Any:

@@ -230,7 +230,7 @@ class MDP(PyTree):
             discount: in [0, 1).
         """
         table = shock_table(choices, chain, rewards, Options(action_mask, terminal, normalize))
-        return assemble(table, discount, by_state(terminal_values, np.shape(rewards)[:2], "terminal_values"))
+        return assemble(table, discount, by_state(terminal_values, np.shape(rewards)[:2]))
 
     @classmethod
     @transferring

@@ -46,16 +46,16 @@ def pair_table(
             f"{np.flatnonzero(pairs == pairs[first])[:2].tolist()}. Give each choice its own action number."
         )
     dtype = checks.float_type(given[2] if hasattr(given[2], "dtype") else matrix, rewards)
-    return listed_table(PairList(pairs, rewards, shape), matrix, dtype, options)
+    return listed_table(PairList(states, actions, rewards, shape), matrix, dtype, options)
 
 
 def _indices(given: Any, name: str, like: str, num_pairs: int, end: int) -> np.ndarray:
     indices = checks.as_array(given, name)
     if indices.shape != (num_pairs,):
         raise ValueError(f"{name} must have the shape of {like}, ({num_pairs},), not {indices.shape}.")
-    is_whole = indices.dtype.kind != "f" or indices == np.floor(indices)
+    is_valid = (indices >= 0) & (indices < end)
     checks.refuse(
-        ~((indices >= 0) & (indices < end) & is_whole),
+        ~is_valid | (indices != np.floor(indices)) if indices.dtype.kind == "f" else ~is_valid,
         lambda i: f"{name}[{i}] is {indices[i]}, but must be a whole number from 0 to {end - 1}",
     )
     return indices.astype(np.int64, copy=False)  # in a narrow type, state · A would overflow

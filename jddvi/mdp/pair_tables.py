@@ -13,24 +13,39 @@ from jddvi.mdp.episodes import warn_of_unpaid_rewards
 from jddvi.mdp.layouts import store_matrix, store_pairs
 from jddvi.mdp.parts import Options, Table, check_pairs
 from jddvi.mdp.rows import MIN_ENTRIES, NO_ROW, Rows, checked_rows
-from jddvi.transitions import Factors, Pairs
+from jddvi.transitions import Factors, Pairs, Storage
 from jddvi.transitions.pairs import slots_per_state
 
 LISTED_SHARE = 1 / 4  # a model stays a list of pairs if that needs at most this share of S·A slots
 
 
 class PairList(NamedTuple):
-    """L different pairs s·A + a in any order, with their rewards, in a model of the shape (S, A)."""
+    """L different pairs in any order, with their rewards, in a model of the shape (S, A)."""
 
-    pairs: np.ndarray
+    states: np.ndarray
+    actions: np.ndarray
     rewards: Any
     shape: tuple[int, int]
 
+    @classmethod
+    def of(cls, pairs: np.ndarray, rewards: Any, shape: tuple[int, int]) -> "PairList":
+        """From the numbers s·A + a."""
+        states, actions = np.divmod(pairs.astype(np.int64, copy=False), shape[1])
+        return cls(states, actions, rewards, shape)
+
     def place(self, index: int, _: int = 0) -> str:
-        return row_sums.name_pair(*divmod(int(self.pairs[index]), self.shape[1]))
+        return row_sums.name_pair(self.states[index], self.actions[index])
 
     def counts(self) -> np.ndarray:
-        return np.bincount(self.pairs // self.shape[1], minlength=self.shape[0])
+        return np.bincount(self.states, minlength=self.shape[0])
+
+    def as_table(self, entries: Any, unlisted: Any) -> Any:
+        """An entry for each pair, as (S, A)."""
+        table = checks.namespace(entries).full(self.shape, unlisted, entries.dtype)
+        if not is_concrete(entries):
+            return table.at[self.states, self.actions].set(entries, unique_indices=True)
+        table[self.states, self.actions] = entries
+        return table
 
 
 def grid_table(
@@ -52,7 +67,7 @@ def grid_table(
             is_listed[terminal] = is_allowed & ~is_allowed.all(axis=1, keepdims=True)
         if _are_few(np.count_nonzero(is_listed, axis=1), rewards.shape[1]):
             pairs = np.flatnonzero(is_listed)
-            listed = PairList(pairs, rewards.ravel()[pairs], rewards.shape)
+            listed = PairList.of(pairs, rewards.ravel()[pairs], rewards.shape)
             return _as_list(listed, Rows(rows.matrix, rows.picks[pairs]), terminal, options)
     return Table(_as_grid(rows, rewards.shape[1], terminal, options, width), rewards, mask, terminal)
 
@@ -77,19 +92,18 @@ def listed_table(
     if _are_few(counts, listed.shape[1]):
         return _as_list(listed, rows, terminal, options)
 
-    grid_picks = np.full(np.prod(listed.shape), NO_ROW, np.int32)
-    grid_picks[listed.pairs] = rows.picks
-    mask = (
-        _scattered(listed._replace(rewards=np.ones(len(listed.pairs), bool)), False) | (counts == 0)[:, None]
+    rows = Rows(rows.matrix, listed.as_table(rows.picks, NO_ROW).ravel())
+    rewards = checks.apply_flags(listed.as_table(listed.rewards, -np.inf), None, terminal)
+    mask = listed.as_table(np.ones(len(listed.states), bool), False)
+    mask[counts == 0] = True
+    return Table(
+        _as_grid(rows, listed.shape[1], terminal, options), rewards, None if mask.all() else mask, terminal
     )
-    storage = _as_grid(Rows(rows.matrix, grid_picks), listed.shape[1], terminal, options)
-    rewards = checks.apply_flags(_scattered(listed, -np.inf), None, terminal)
-    return Table(storage, rewards, None if mask.all() else mask, terminal)
 
 
 def _checked_rewards(listed: PairList, terminal: Any, dtype: np.dtype) -> tuple[PairList, Any]:
     """`check_pairs` for a list: with 0 for the rewards of terminal states, and which rows must be valid."""
-    given, states = listed.rewards, listed.pairs // listed.shape[1]
+    given, states = listed.rewards, listed.states
     rewards, xp = checks.cast(given, dtype), checks.namespace(given)
     is_terminal = np.zeros(listed.shape[0], bool) if terminal is None else terminal
     has_ended, is_allowed = is_terminal[states], rewards != -np.inf
@@ -103,23 +117,25 @@ def _checked_rewards(listed: PairList, terminal: Any, dtype: np.dtype) -> tuple[
             np.fmax.at(best, states, rewards)
             warn_of_unpaid_rewards(best[:, None], terminal)
     has_action = np.zeros(listed.shape[0], bool)
-    has_action[states[is_allowed] if xp is np else states] = True
+    has_action[states[is_allowed] if xp is np and not is_allowed.all() else states] = True
     checks.refuse(
         ~has_action & ~is_terminal,
         lambda s: f"state {s} has no allowed action, and is not terminal: none is listed, or each pays -inf",
     )
-    rewards = xp.where(has_ended & (is_allowed | ~has_action[states]), 0, rewards)
+    if terminal is not None:
+        rewards = xp.where(has_ended & (is_allowed | ~has_action[states]), 0, rewards)
     return listed._replace(rewards=rewards), is_allowed & ~has_ended
 
 
 def _are_few(counts: np.ndarray, num_actions: int) -> bool:
     num_pairs = len(counts) * num_actions
-    return (
-        num_pairs >= MIN_ENTRIES and slots_per_state(np.maximum(counts, 1)).sum() <= LISTED_SHARE * num_pairs
-    )
+    num_slots = slots_per_state(np.maximum(counts, 1)).sum()
+    return num_pairs >= MIN_ENTRIES and num_slots <= LISTED_SHARE * num_pairs
 
 
-def _as_grid(rows: Rows, num_actions: int, terminal: Any, options: Options, width: int | None = None) -> Any:
+def _as_grid(
+    rows: Rows, num_actions: int, terminal: Any, options: Options, width: int | None = None
+) -> Storage:
     if terminal is not None:
         states = np.repeat(np.arange(len(terminal)), num_actions)
         rows = rows.with_stays(states, terminal[states])
@@ -127,26 +143,15 @@ def _as_grid(rows: Rows, num_actions: int, terminal: Any, options: Options, widt
 
 
 def _as_list(listed: PairList, rows: Rows, terminal: Any, options: Options) -> Table:
-    (pairs, rewards, shape), is_open = listed, None
+    (states, actions, rewards, shape), is_open = listed, None
     if terminal is not None:
         is_open = listed.counts() == 0
         extra = (0, int(is_open.sum()))  # one pair stands for all actions of such a state
-        pairs = np.append(pairs, np.flatnonzero(is_open) * shape[1])
-        rewards, states = checks.namespace(rewards).pad(rewards, extra), pairs // shape[1]
+        states, actions = np.append(states, np.flatnonzero(is_open)), np.pad(actions, extra)
+        rewards = checks.namespace(rewards).pad(rewards, extra)
         rows = Rows(rows.matrix, np.pad(rows.picks, extra)).with_stays(states, terminal[states])
-    kept, order = rows.in_use(), np.argsort(pairs, kind="stable")
-    matrix, picks = rows.only(kept, len(kept) + 1)
-    factors = Factors(
-        pairs[order], picks[order], rewards[order], store_matrix(matrix, 1, options.detect_structure)
-    )
-    return Table(Pairs.of(factors, shape, terminal, is_open), None, None, terminal)
-
-
-def _scattered(listed: PairList, fill: float) -> Any:
-    """The rewards of a list as (S, A)."""
-    xp = checks.namespace(listed.rewards)
-    table = xp.full(np.prod(listed.shape), fill, listed.rewards.dtype)
-    if xp is not np:
-        return table.at[listed.pairs].set(listed.rewards, unique_indices=True).reshape(listed.shape)
-    table[listed.pairs] = listed.rewards
-    return table.reshape(listed.shape)
+    pairs, kept = states * shape[1] + actions, rows.in_use()
+    order, (matrix, picks) = np.argsort(pairs, kind="stable"), rows.only(kept, len(kept) + 1)
+    inner = store_matrix(matrix, 1, options.detect_structure)
+    storage = Pairs.of(Factors(pairs[order], picks[order], rewards[order], inner), shape, terminal, is_open)
+    return Table(storage, None, None, terminal)

@@ -98,6 +98,9 @@ def checked_rows(
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         matrix, *measures = (_normalised_sparse if sp.issparse(matrix) else _normalised_dense)(matrix)
         matrix = matrix.astype(dtype, copy=False)
+    sums, smallest, lengths = measures
+    if (row_sums.sums_to_one(sums, lengths) & (smallest >= 0)).all():
+        return Rows(matrix, picks)
     sums, smallest, lengths = (x[picks].reshape(in_use.shape) for x in measures)
     valid = row_sums.check_row_sums(sums, smallest, lengths, in_use, options.normalize, suspect, place)
     return Rows(matrix, np.where(valid.ravel(), picks, np.int32(NO_ROW)))

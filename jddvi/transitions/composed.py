@@ -43,8 +43,16 @@ class Composed(Storage):
         return self.head.expect(jnp.concatenate([means, values]) if self.has_stays else means)
 
     def follow(self, policy: Array) -> Storage:
-        chain = self.replace(head=self.head.follow(policy))
-        return chain if policy.ndim == 2 or self.has_stays else chain_of(chain._picks()[0], self.inner, chain)
+        chain, num_rows = self.replace(head=self.head.follow(policy)), self.inner.num_states
+        if policy.ndim == 2:
+            return chain
+        picks = chain._picks()[0]
+        copy = _copy_of_rows(self.inner, jnp.minimum(picks, num_rows - 1))
+        if copy is None or not self.has_stays:
+            return copy or chain
+        states = jnp.arange(self.num_states, dtype=jnp.int32)
+        picks = jnp.where(picks < num_rows, states, picks - num_rows + self.num_states)
+        return Composed(Picks(picks[:, None], self.num_states), copy, has_stays=True)
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         picks, weights = self.head.successors(state, action)
@@ -62,9 +70,8 @@ class Composed(Storage):
         return self.head.devices
 
     def split(self, split_rows: RowSplitter, rewards: Array | None) -> tuple["Composed", bool]:
-        return self.replace(
-            head=split_rows(self.head, None), inner=self.inner.split(split_rows, None)[0]
-        ), False
+        head, inner = (part.split(split_rows, None)[0] for part in (self.head, self.inner))
+        return self.replace(head=head, inner=inner), False
 
     @property
     def row_width(self) -> int:
@@ -107,7 +114,10 @@ def means_of(rows: Storage, values: Array) -> Array:
     return stored(lambda rows, values: rows.expect(values)[0], rows, values)
 
 
-def chain_of(picks: Array, rows: Storage, shared: Storage | None = None) -> Storage:
-    """The chain in which state s has the row `picks[s]`: a copy of those rows, or else `shared`."""
-    copy = rows.select(picks) if rows.num_states > SURPLUS * len(picks) else None
-    return copy or shared or Composed(Picks(picks[:, None], len(picks)), rows)
+def chain_of(picks: Array, rows: Storage) -> Storage:
+    """The chain in which state s has the row `picks[s]`."""
+    return _copy_of_rows(rows, picks) or Composed(Picks(picks[:, None], len(picks)), rows)
+
+
+def _copy_of_rows(rows: Storage, picks: Array) -> Storage | None:
+    return rows.select(picks) if rows.num_states > SURPLUS * len(picks) else None

@@ -95,7 +95,9 @@ class Diagonals(Storage):
         def term(k: int) -> Array:
             start = self._reach + self.offsets[k]
             shifted = lax.slice(window, [start], [start + self.num_states])
-            return lax.mul(lax.index_in_dim(self.probs, k, keepdims=False), lax.broadcast(shifted, [self.num_actions]))
+            return lax.mul(
+                lax.index_in_dim(self.probs, k, keepdims=False), lax.broadcast(shifted, [self.num_actions])
+            )
 
         return functools.reduce(lax.add, map(term, range(len(self.offsets))))
 

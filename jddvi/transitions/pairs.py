@@ -226,9 +226,8 @@ class Pairs(Storage):
             return self.rewards if rewards is None else rewards
 
         def listed(slots: Slots) -> Array:
-            return (
-                rewards.T.at[slots.states[None], slots.actions].get(mode="fill", fill_value=-np.inf).T.ravel()
-            )
+            block = rewards.T.at[slots.states[None], slots.actions].get(mode="fill", fill_value=-np.inf)
+            return block.T.ravel()
 
         return jnp.concatenate(self._over_tiers(listed, []))
 

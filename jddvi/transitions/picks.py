@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
 from jddvi._base.devices import deal, run_length
@@ -25,7 +25,7 @@ class Picks(Storage):
     targets: Array
     total_states: int = static()
     is_listed: Array | None = None
-    elsewhere: Array | None = None
+    elsewhere: Any = None
 
     @classmethod
     def of(cls, targets: Any, elsewhere: Any) -> "Picks":
@@ -51,9 +51,8 @@ class Picks(Storage):
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(
-            np.float32
-        )  # a probability of 1 is exact in any, and a product keeps that of its vector
+        # A probability of 1 is exact in any, and a product keeps the dtype of its vector.
+        return np.dtype(np.float32)
 
     def expect(self, values: Array) -> Array:
         return self._table(lambda targets: take(values, targets)).T
@@ -61,9 +60,8 @@ class Picks(Storage):
     def follow(self, policy: Array) -> Storage:
         if policy.ndim == 2:
             return Successors.from_rows(self._table()[:, None], policy.T[:, None])
-        return Picks(
-            self._target(jnp.arange(self.num_states, dtype=jnp.int32), policy)[:, None], self.num_states
-        )
+        targets = self._target(jnp.arange(self.num_states, dtype=jnp.int32), policy)
+        return Picks(targets[:, None], self.num_states)
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         return self._target(state, action)[None], jnp.ones(1, self.dtype)
@@ -80,24 +78,12 @@ class Picks(Storage):
     def _table(self, fn: Callable[[Array], Array] = lambda targets: targets) -> Array:
         """`fn` of each pair's target, as (S, A)."""
         table = jnp.tile(fn(self.targets), (self.num_states // len(self.targets), 1))
-        return (
-            table
-            if self.is_listed is None or self.elsewhere is None
-            else jnp.where(self.is_listed, table, fn(self.elsewhere))
-        )
+        return table if self.is_listed is None else jnp.where(self.is_listed, table, fn(self.elsewhere))
 
     def _target(self, state: Array, action: Array) -> Array:
         def entry(table: Array) -> Array:
-            row = (
-                state if len(table) == self.num_states else lax.rem(state, np.array(len(table), state.dtype))
-            )
-            return (
-                jnp.asarray(table).at[row, action].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            )
+            row = state if len(table) == self.num_states else state % len(table)
+            return table.at[row, action].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
         target = entry(self.targets)
-        return (
-            target
-            if self.is_listed is None or self.elsewhere is None
-            else jnp.where(entry(self.is_listed), target, self.elsewhere)
-        )
+        return target if self.is_listed is None else jnp.where(entry(self.is_listed), target, self.elsewhere)

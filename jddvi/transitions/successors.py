@@ -95,7 +95,10 @@ def _sum_rows(term: Callable[..., Array], *tables: Array) -> Array:
 
     def block_sum(*blocks: Array) -> Array:
         # XLA compiles an unrolled sum of gathers to one tight loop, and `.sum(-1)` to a much slower one.
-        terms = (term(*(lax.index_in_dim(block, b, -1, keepdims=False) for block in blocks)) for b in range(blocks[0].shape[-1]))
+        terms = (
+            term(*(lax.index_in_dim(block, b, -1, keepdims=False) for block in blocks))
+            for b in range(blocks[0].shape[-1])
+        )
         return functools.reduce(operator.add, terms)
 
     flat = [table.reshape(len(table), -1, table.shape[-1]) for table in tables]

@@ -1,6 +1,7 @@
 """Structure that a large table hides is found, and changes nothing but speed and memory."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -110,6 +111,18 @@ def test_a_large_full_array_shares_its_rows_and_a_smaller_one_stays_as_it_is():
             mdp.transitions.expect(np.arange(len(dense), dtype=float)).T, dense @ np.arange(len(dense))
         )
     assert type(MDP.from_dense(dense, model.rewards, 0.9, detect_structure=False).transitions) is Dense
+
+
+def test_a_chain_copies_its_rows_from_many_and_keeps_its_terminal_states():
+    rng = np.random.default_rng(0)
+    rows, picks, rewards = rng.dirichlet(np.ones(10), 40), rng.integers(0, 40, (10, 3)), rng.random((10, 3))
+    options = {"terminal": np.arange(10) % 4 == 1}
+    rewards[options["terminal"]] = 0
+    mdp = MDP.from_afterstates(picks, rows, rewards, 0.9, **options)
+    chain = mdp.transitions.follow(jnp.zeros(10, int))
+    assert chain.inner.num_states == 10
+    expected = np.where(options["terminal"][:, None], np.eye(10), rows[picks[:, 0]])
+    assert_allclose(chain.to_dense()[:, 0], expected, atol=1e-15)
 
 
 def test_shared_rows_of_very_unequal_length():
