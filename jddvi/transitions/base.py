@@ -17,7 +17,8 @@ from jddvi._base.numerics import take
 from jddvi._base.pytree import PyTree
 from jddvi.transitions.slots import Slots
 
-MAX_QUICK_PAIRS, MANY_ACTIONS = 2**22, 64
+# A reduction over more entries than this, or a sixteenth of that with many actions, needs all cores.
+MAX_QUICK_ENTRIES, MANY_ACTIONS = 2**22, 64
 
 # Splits the rows of a storage form, with their rewards if given, across devices.
 RowSplitter = Callable[["Storage", Array | None], "Storage"]
@@ -83,7 +84,7 @@ class Storage(Product):
     @property
     def compiles_quickly(self) -> bool:
         """Whether a solve gains more by compiling sooner than by taking its maxima on several cores."""
-        most = MAX_QUICK_PAIRS if self.num_actions < MANY_ACTIONS else MAX_QUICK_PAIRS // 16
+        most = MAX_QUICK_ENTRIES if self.num_actions < MANY_ACTIONS else MAX_QUICK_ENTRIES // 16
         return self.num_states * self.num_actions <= most
 
     # Products.

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base.numerics import matmul, take
-from jddvi.transitions.base import Storage
+from jddvi.transitions.base import MAX_QUICK_ENTRIES, Storage
 from jddvi.transitions.slots import Slots
 
 
@@ -30,6 +30,10 @@ class Dense(Storage):
     @property
     def dtype(self) -> np.dtype:
         return self.probs.dtype
+
+    @property
+    def compiles_quickly(self) -> bool:
+        return self.probs.size <= MAX_QUICK_ENTRIES  # the sums of the rows are a reduction too
 
     def expect(self, values: Array) -> Array:
         rows = self.probs.reshape(-1, self.probs.shape[-1])

@@ -13,7 +13,7 @@ from jddvi._base.checks import namespace
 from jddvi._base.numerics import take
 from jddvi._base.pytree import static
 from jddvi.transitions.base import (
-    MAX_QUICK_PAIRS,
+    MAX_QUICK_ENTRIES,
     Factors,
     RowSplitter,
     Storage,
@@ -97,7 +97,7 @@ class Pairs(Storage):
 
     @property
     def compiles_quickly(self) -> bool:
-        return self.actions.size <= MAX_QUICK_PAIRS
+        return self.actions.size <= MAX_QUICK_ENTRIES
 
     @property
     def own_rewards(self) -> Array:
