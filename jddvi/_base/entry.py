@@ -58,7 +58,7 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         if holds_user_code(args):
             return _run(freeze(Partial(functools.partial(body, **options), *args)))
         is_quick = getattr(args[0], "compiles_quickly", False) and not is_transformed()
-        return (quickly_jitted if is_quick else jitted)(*args, **options)
+        return (quickly_jitted if is_quick and jax.default_backend() == "cpu" else jitted)(*args, **options)
 
     return call
 

@@ -55,13 +55,10 @@ def _maximum_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tup
 def maximum_over_actions(x: Array) -> Array:
     """`x.max(axis=0)`, without storing x or skipping a NaN. It has no derivative."""
     # Left with one result, XLA would hand the reduction to a library that does both.
-    both, start = (
-        (lax.stop_gradient(x), jnp.zeros(x.shape, jnp.int32)),
-        (np.array(-np.inf, x.dtype), np.int32(0)),
-    )
-    return lax.optimization_barrier(
-        lax.reduce(both, start, lambda a, b: (lax.max(a[0], b[0]), a[1] | b[1]), [0])
-    )[0]
+    both = lax.stop_gradient(x), jnp.zeros(x.shape, jnp.int32)
+    start = np.array(-np.inf, x.dtype), np.int32(0)
+    results = lax.reduce(both, start, lambda a, b: (lax.max(a[0], b[0]), a[1] | b[1]), [0])
+    return lax.optimization_barrier(results)[0]
 
 
 def maxima_over_actions(*arrays: Array) -> Any:

@@ -55,9 +55,7 @@ def _usable_folder() -> Path | None:
 def _shrink(folder: Path, most_bytes: int) -> None:
     """Remove the oldest entries."""
     with contextlib.suppress(OSError):  # another run may be removing them too
-        for entry, status in sorted(
-            ((e, e.stat()) for e in folder.glob("*-cache")), key=lambda x: -x[1].st_mtime
-        ):
-            most_bytes -= status.st_size + 1
+        for entry in sorted(folder.glob("*-cache"), key=os.path.getmtime, reverse=True):
+            most_bytes -= entry.stat().st_size + 1  # so that an empty one counts too
             if most_bytes < 0:
                 entry.unlink()

@@ -37,9 +37,8 @@ class Parts(NamedTuple):
 
     def build(self, discount: Any) -> MDP:
         terminal = self.is_terminal if self.is_terminal.any() else None
-        options = ModelOptions(
-            terminal=terminal, normalize=True
-        )  # the sums have been checked, by their lines
+        # The sums have been checked, by their lines.
+        options = ModelOptions(terminal=terminal, normalize=True)
         mdp = assemble(listed_table(self.listed, self.matrix, float_type(), options), discount, None)
         return hide_states(mdp, len(self.state_labels)).replace(
             terminal_values=self.terminal_values,

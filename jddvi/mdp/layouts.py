@@ -27,10 +27,8 @@ def store_pairs(rows: Rows, num_actions: int, detect: bool, width: int | None = 
         kept = rows.in_use()
         if len(kept) * row_size + PICK_COST * num_pairs <= CLEAR_SAVING * num_pairs * row_size:
             inner, picks = rows.only(kept, _rounded_up(len(kept) + 1, matrix.shape[1] + 1))
-            return Composed(
-                Picks.of(picks.reshape(-1, num_actions), np.int32(len(kept))),
-                store_matrix(inner, 1, detect, width),
-            )
+            head = Picks.of(picks.reshape(-1, num_actions), elsewhere=np.int32(len(kept)))
+            return Composed(head, store_matrix(inner, 1, detect, width))
     return store_matrix(rows.expanded(), num_actions, detect, width)
 
 
@@ -45,12 +43,10 @@ def store_matrix(matrix: Matrix, num_actions: int, detect: bool, width: int | No
     is_ragged = width is None and longest > 2 * head_width + 2
     width = head_width if is_ragged else width or longest
 
-    if detect and not is_ragged and num_rows // num_actions >= MIN_DIAGONAL_STATES:
-        rows = Rows(matrix, np.arange(num_rows))
-        if (
-            _may_be_diagonals(rows, num_actions, width)
-            and (offsets := _offsets(rows, num_actions, width)).size
-        ):
+    rows = Rows(matrix, np.arange(num_rows))
+    if detect and not is_ragged and _may_be_diagonals(rows, num_actions, width):
+        offsets = _offsets(rows, num_actions, width)
+        if offsets.size:
             return Diagonals.from_csr(matrix, num_actions, offsets)
     if detect and num_rows * width >= MIN_ENTRIES:
         gathered = max(width, matrix.nnz / num_rows)

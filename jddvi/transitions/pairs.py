@@ -62,22 +62,26 @@ class Pairs(Storage):
         order = np.argsort(widths, kind="stable")
         places = np.argsort(order)
         first_slots = (np.cumsum(widths[order]) - widths[order])[places]
-        sources = np.full(widths.sum(), len(states))
-        sources[np.arange(len(states)) + (first_slots - np.cumsum(counts) + counts)[states]] = np.arange(
-            len(states)
-        )
+        sources, own = np.full(widths.sum(), len(states)), np.arange(len(states))
+        sources[own + (first_slots - np.cumsum(counts) + counts)[states]] = own
 
         def laid_out(entries: Any, left_over: float) -> Any:
             xp = namespace(entries)
             return xp.append(entries, xp.full(1, left_over, entries.dtype))[sources]
 
-        lists = laid_out(actions.astype(np.int32), LEFT_OVER), laid_out(pairs.picks.astype(np.int32), 0)
-        tiers = tuple(
-            (int(n), int(width)) for width, n in zip(*np.unique(widths, return_counts=True), strict=True)
+        tier_widths, tier_sizes = np.unique(widths, return_counts=True)
+        return cls(
+            pairs.rows,
+            laid_out(actions.astype(np.int32), LEFT_OVER),
+            laid_out(pairs.picks.astype(np.int32), 0),
+            laid_out(pairs.rewards, -np.inf),
+            jax.device_put(order.astype(np.int32)),
+            jax.device_put(places.astype(np.int32)),
+            terminal,
+            is_open,
+            tuple(zip(tier_sizes.tolist(), tier_widths.tolist(), strict=True)),
+            shape[1],
         )
-        by_state: Any = order.astype(np.int32), places.astype(np.int32), terminal, is_open
-        leaves = *lists, laid_out(pairs.rewards, -np.inf), *by_state
-        return cls(pairs.rows, *leaves, tiers=tiers, total_actions=shape[1])  # type: ignore[misc]
 
     @property
     def num_states(self) -> int:
@@ -212,7 +216,13 @@ class Pairs(Storage):
             actions, *blocks = (
                 x[slot : slot + count * width].reshape(count, width).T for x in (self.actions, *lists)
             )
-            results.append(fn(*blocks, Slots(states, actions), *_rows_at(per_state, states)))
+            results.append(
+                fn(
+                    *blocks,
+                    Slots(states, actions, _rows_at(self.is_open, states)),
+                    *_rows_at(per_state, states),
+                )
+            )
             slot, place = slot + count * width, place + count
         return results
 

@@ -15,10 +15,12 @@ class Slots(NamedTuple):
         states: (n,).
         actions: (W, n), ascending in each state, with `LEFT_OVER` in the slots that it does not need. None
             if slot a holds action a.
+        is_open: (n,), the states whose first slot stands for all actions, if any do.
     """
 
     states: Array
     actions: Array | None = None
+    is_open: Array | None = None
 
     def action_in(self, slot: Array) -> Array:
         """The action in one slot (n,) of each state. A slot that is left over counts as the first."""
@@ -34,9 +36,14 @@ class Slots(NamedTuple):
         slot = jnp.minimum((self.actions < action[None]).sum(axis=0, dtype=jnp.int32), len(table) - 1)
         return jnp.where(_entry(self.actions, slot) == action, _entry(table, slot), unlisted)
 
-    def spread(self, by_action: Array) -> Array:
-        """Numbers (A,) as an array that broadcasts to (W, n). A slot that is left over gets any."""
-        return by_action[:, None] if self.actions is None else jnp.take(by_action, self.actions, mode="clip")
+    def weights(self, by_action: Array) -> Array:
+        """Weights (A,) as those of the slots, in an array that broadcasts to (W, n)."""
+        if self.actions is None:
+            return by_action[:, None]
+        own = jnp.take(by_action, self.actions, mode="fill", fill_value=0)
+        return (
+            own if self.is_open is None else own.at[0].set(jnp.where(self.is_open, by_action.sum(), own[0]))
+        )
 
 
 def _entry(table: Array, slot: Array) -> Array:

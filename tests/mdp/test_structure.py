@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jddvi
 from experiments import field
 from jddvi import MDP
+from jddvi.drivers.monitor.checkpoint import signature
 from tests import catalog, reference
 from tests.mdp import structured
 from tests.mdp.structured import DISCOUNT, ENDS, KINDS, MAIN
@@ -138,6 +139,10 @@ def test_a_terminal_state_needs_no_pair(build):
     assert_array_equal(mdp.rewards[2], np.zeros(20))
     assert_allclose(jddvi.solve(mdp).values, [10, 10, 10])
     assert_allclose(jddvi.evaluate(mdp, [3, 7, 11]).values, [9, 10, 10])
+    plain = MDP.from_dense(mdp.to_dense(), mdp.rewards, DISCOUNT, terminal=mdp.terminal, terminal_values=10)
+    assert_allclose(
+        signature(jddvi.bellman_operator(mdp)), signature(jddvi.bellman_operator(plain)), rtol=1e-14
+    )
 
 
 def test_memory_follows_the_structure_also_on_disk(tmp_path):

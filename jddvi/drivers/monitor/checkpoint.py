@@ -114,7 +114,7 @@ def signature(operator: Operator) -> Array:
     weights = (1 + _scattered(operator.cost, operator.dtype)) / (2 * operator.cost)
 
     def on_rows(expected: Array, rewards: Array, slots: Slots) -> tuple[Array, ...]:
-        rewards, own = jnp.atleast_2d(rewards), slots.spread(weights)
+        rewards, own = jnp.atleast_2d(rewards), slots.weights(weights)
         barred = rewards == -jnp.inf
         # A barred action counts as an expected value of −1, whether or not the model lists it.
         parts = jnp.where(barred, 0, expected + 1), jnp.where(barred, 0, rewards)
