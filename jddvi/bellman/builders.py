@@ -68,7 +68,7 @@ def control_operator(
         # A terminal state stays where it is, so this reward at every step adds up to its value.
         upkeep = (1 - mdp.discount) * terminal_values
 
-        def adjusted(risks: Array, rewards: Array, upkeep: Array) -> Array:
+        def adjusted(risks: Array, rewards: Array, _: Any, upkeep: Array) -> Array:
             return (rewards if doomed is None else _avoiding(rewards, risks > 0)) + upkeep[None]
 
         dangers = jnp.zeros_like(upkeep) if doomed is None else doomed.astype(mdp.dtype)

@@ -121,8 +121,8 @@ class Storage(Product):
     def map_rewards(
         self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: Any
     ) -> Array:
-        """New rewards `fn(expected, rewards, *per_state)`, in a layout of the form's. −inf must stay so."""
-        return self.map_rows(lambda *args: fn(*args[:2], *args[3:]), values, rewards, *per_state)
+        """`map_rows` for a `fn` that gives new rewards, in a layout of the form's. −inf must stay so."""
+        return self.map_rows(fn, values, rewards, *per_state)
 
     def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
         """`reduce_rows` with each row's sum as `expected`. A negative probability makes some sum NaN."""
@@ -229,6 +229,27 @@ class Storage(Product):
         rows = jnp.arange(self.num_states * self.num_actions, dtype=jnp.int32)
         next_states, probs = jax.vmap(self.successors)(*jnp.divmod(rows, self.num_actions))
         return jnp.broadcast_to(rows[:, None], probs.shape), next_states, probs
+
+
+class Staged(Storage):
+    """A form whose `head` has a row for each state and action, and reads the results of earlier stages."""
+
+    head: Storage
+
+    @property
+    def num_states(self) -> int:
+        return self.head.num_states
+
+    @property
+    def num_actions(self) -> int:
+        return self.head.num_actions
+
+    @property
+    def devices(self) -> Mesh | None:
+        return self.head.devices
+
+    def to_dense(self) -> Array:
+        return dense_by_products(self)
 
 
 class _Transposed(Product):

@@ -5,34 +5,24 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
-from jax.sharding import Mesh
 
 from jddvi._base.numerics import stored
 from jddvi._base.pytree import static
-from jddvi.transitions.base import Factors, RowSplitter, Storage, dense_by_products, row_matrix
+from jddvi.transitions.base import Factors, RowSplitter, Staged, Storage, row_matrix
 from jddvi.transitions.picks import Picks
 
 # A policy's chain gets a copy of its own rows if there are this many times as many rows as states.
 SURPLUS = 1.5
 
 
-class Composed(Storage):
+class Composed(Staged):
     """P = head · inner. A product applies each of the K rows of `inner` once, and the head picks from those.
 
     With `has_stays`, the head may also pick K + s, which leads to state s for sure.
     """
 
-    head: Storage
     inner: Storage
     has_stays: bool = static(default=False)
-
-    @property
-    def num_states(self) -> int:
-        return self.head.num_states
-
-    @property
-    def num_actions(self) -> int:
-        return self.head.num_actions
 
     @property
     def dtype(self) -> np.dtype:
@@ -65,10 +55,6 @@ class Composed(Storage):
     def is_nonnegative(self) -> Array:
         return self.head.is_nonnegative() & self.inner.is_nonnegative()
 
-    @property
-    def devices(self) -> Mesh | None:
-        return self.head.devices
-
     def split(self, split_rows: RowSplitter, rewards: Array | None) -> tuple["Composed", bool]:
         head, inner = (part.split(split_rows, None)[0] for part in (self.head, self.inner))
         return self.replace(head=head, inner=inner), False
@@ -82,9 +68,6 @@ class Composed(Storage):
         pick, num_rows = self.head.draw(head_key, state, action), self.inner.num_states
         drawn = self.inner.draw(row_key, jnp.minimum(pick, num_rows - 1), jnp.int32(0))
         return jnp.where(pick < num_rows, drawn, pick - num_rows)
-
-    def to_dense(self) -> Array:
-        return dense_by_products(self)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = row_matrix(self.inner, self.num_states)

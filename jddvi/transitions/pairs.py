@@ -131,7 +131,7 @@ class Pairs(Storage):
         self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: Any
     ) -> Array:
         lists = self._expected(values), self._as_list(rewards)
-        blocks = self._over_tiers(lambda *args: fn(*args[:2], *args[3:]), lists, *per_state)
+        blocks = self._over_tiers(fn, lists, *per_state)
         return jnp.concatenate([block.T.ravel() for block in blocks])
 
     def follow(self, policy: Array) -> Storage:

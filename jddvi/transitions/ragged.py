@@ -5,17 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
-from jax.sharding import Mesh
 
 from jddvi._base import varying
 from jddvi._base.pytree import static
-from jddvi.transitions.base import RowSplitter, Storage, dense_by_products, row_matrix
+from jddvi.transitions.base import RowSplitter, Staged, Storage, row_matrix
 from jddvi.transitions.successors import Successors
 
 NODE_WIDTH = 8
 
 
-class Ragged(Storage):
+class Ragged(Staged):
     """Rows of one width, where a longer row hangs the rest of its entries on a tree of partial sums.
 
     The nodes of the trees are numbered after the states, level by level, and a row or a node lists
@@ -23,7 +22,6 @@ class Ragged(Storage):
     logarithmic in its length.
     """
 
-    head: Storage
     levels: tuple[Storage, ...]
     num_columns: int = static()
 
@@ -55,14 +53,6 @@ class Ragged(Storage):
         return cls(head, tuple(levels), matrix.shape[1])
 
     @property
-    def num_states(self) -> int:
-        return self.head.num_states
-
-    @property
-    def num_actions(self) -> int:
-        return self.head.num_actions
-
-    @property
     def dtype(self) -> np.dtype:
         return self.head.dtype
 
@@ -84,10 +74,6 @@ class Ragged(Storage):
         probs = varying.transposed(self.expect, row, like=jnp.zeros(self.num_columns, self.dtype))
         return jnp.arange(self.num_columns, dtype=jnp.int32), probs
 
-    @property
-    def devices(self) -> Mesh | None:
-        return self.head.devices
-
     def split(self, split_rows: RowSplitter, rewards: Array | None) -> tuple["Ragged", bool]:
         # A tree serves rows of any device, so each level is split by itself.
         head, *levels = (split_rows(part, None) for part in (self.head, *self.levels))
@@ -106,9 +92,6 @@ class Ragged(Storage):
             child = descend(level_key, *level.successors(jnp.maximum(node - first_node, 0), jnp.int32(0)))
             node = jnp.where(node >= first_node, child, node)
         return node
-
-    def to_dense(self) -> Array:
-        return dense_by_products(self)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         nodes = sp.eye_array(self.num_columns, dtype=self.dtype, format="csr")

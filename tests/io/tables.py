@@ -46,3 +46,10 @@ def told(*patterns):
     for pattern, message in zip(patterns, messages, strict=True):
         assert re.search(pattern, message), message
     assert all(re.search(r"test_\w+\.py$", warning.filename) for warning in seen), seen[0].filename
+
+
+def altered_npz(sample, changes, path):
+    """Copy an archive with some arrays replaced, or left out if they are None."""
+    with np.load(sample) as archive:
+        arrays = {name: array for name, array in (dict(archive) | changes).items() if array is not None}
+    np.savez(path, **arrays)

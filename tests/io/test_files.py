@@ -16,7 +16,7 @@ import jddvi
 from jddvi._base.atomic import atomic_write
 from jddvi.io import from_gymnasium, limits, load, save
 from jddvi.io.labels import clean
-from tests.io.tables import pairs, table, to_dense, told
+from tests.io.tables import altered_npz, pairs, table, to_dense, told
 
 FORMAT_1 = Path(__file__).with_name("format_1.npz")
 
@@ -181,9 +181,7 @@ def test_a_cut_or_changed_byte_never_gives_another_model(write):
     ],
 )
 def test_wrong_arrays_are_named(changes, message, tmp_path):
-    with np.load(FORMAT_1) as archive:
-        arrays = {name: array for name, array in (dict(archive) | changes).items() if array is not None}
-    np.savez(tmp_path / "model.npz", **arrays)
+    altered_npz(FORMAT_1, changes, tmp_path / "model.npz")
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "model.npz")
 

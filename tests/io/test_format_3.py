@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jddvi
 from jddvi.io import load, save
+from tests.io.tables import altered_npz
 from tests.mdp import structured
 
 FORMAT_3 = Path(__file__).with_name("format_3.npz")
@@ -54,9 +55,7 @@ def test_a_long_list_keeps_its_hidden_state_and_its_costs(write, tmp_path):
     ],
 )
 def test_wrong_arrays_are_named(changes, message, tmp_path):
-    with np.load(FORMAT_3) as archive:
-        arrays = {name: array for name, array in (dict(archive) | changes).items() if array is not None}
-    np.savez(tmp_path / "model.npz", **arrays)
+    altered_npz(FORMAT_3, changes, tmp_path / "model.npz")
     with pytest.raises(ValueError, match=message):
         load(tmp_path / "model.npz")
 
