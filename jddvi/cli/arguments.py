@@ -66,7 +66,7 @@ def build_parser() -> argparse.ArgumentParser:
             "file",
             metavar="FILE",
             help="a table (CSV, .xlsx or Parquet) with the columns state, action, next_state, probability, "
-            "reward; or an .npz",
+            "reward; a square matrix; or an .npz",
         )
         if name != "solve":
             command.add_argument("--policy", metavar="FILE", help=_POLICY)

@@ -1,6 +1,7 @@
 """The tables that only the command reads: discounts, final values, and a policy by period."""
 
 import argparse
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
 
@@ -11,12 +12,12 @@ from jddvi.io.columns import Columns, read_columns
 from jddvi.io.comments import drop_comments_by_labels
 from jddvi.io.endings import PAYOFF_ADVICE
 from jddvi.io.headings import POLICY_LAYOUT, Layout, heading_key
-from jddvi.io.labels import as_integer, clean, labels_or_numbers
+from jddvi.io.labels import as_integer, labels_or_numbers
 from jddvi.io.lookup import look_up
 from jddvi.io.messages import about
 from jddvi.io.policy import read_policy
 from jddvi.io.quantities import read_numbers
-from jddvi.io.sheet import COMMENT_MARK, Block, Row, Sheet
+from jddvi.io.sheet import COMMENT_MARK, Sheet
 from jddvi.io.sources import second_table, sheet_choice
 from jddvi.mdp.episodes import is_running
 from jddvi.mdp.model import allowed_pairs
@@ -118,16 +119,17 @@ def _arranged(columns: Columns, numbers: np.ndarray, name: str, mdp: MDP) -> np.
 
 def _periods(sheet: Sheet, position: int, horizon: int) -> Iterator[Sheet]:
     """The rows of each period, as a table of their own."""
-    found: dict[int, list[tuple[int, Row]]] = {}
-    for line, row in (pair for block in sheet.blocks() for pair in zip(*block, strict=True)):
-        period = as_integer(clean(row[position]))
-        if period.isdecimal() and int(period) < horizon:
-            found.setdefault(int(period), []).append((line, row))
-        elif not COMMENT_MARK.match(row[0]):
-            raise ValueError(
-                f"{sheet.unit} {line}: with this horizon the periods are 0 to {horizon - 1}, not {period!r}."
-            )
-    for number in range(horizon):
-        if number not in found:
-            raise ValueError(f"the policy has no rows for period {number}.")
-        yield sheet.only(Block(*zip(*found[number], strict=True)))
+    (lines, periods), (_, firsts) = sheet.cells(position), sheet.cells(0)
+    periods = periods.renamed(lambda text: str(int(text)) if text.isdecimal() else as_integer(text))
+    numbers = periods.among(map(str, range(min(horizon, len(lines))))).codes
+    is_valid = periods.where(lambda text: text.isdecimal() and int(text) < horizon)
+    for row in np.flatnonzero(~is_valid & ~firsts.where(lambda text: bool(COMMENT_MARK.match(text))))[:1]:
+        raise ValueError(
+            f"{sheet.unit} {lines[row]}: with this horizon the periods are 0 to {horizon - 1}, not "
+            f"{periods.of(row)!r}."
+        )
+    groups = np.split(np.argsort(numbers, kind="stable"), np.cumsum(np.bincount(numbers + 1))[:-1])[1:]
+    present = list(itertools.takewhile(len, groups))
+    yield from sheet.split(present)
+    if len(present) < horizon:
+        raise ValueError(f"the policy has no rows for period {len(present)}.")

@@ -17,7 +17,7 @@ from jddvi.io.sheet import COMMENT_MARK, NUMBER_COLUMNS, Block, Sheet, TypedRows
 from jddvi.io.typed import spell_number
 
 CELLS_SAMPLED = 1000  # to tell what an ignored column holds
-_TEXT = np.dtypes.StringDType()
+TEXT = np.dtypes.StringDType()
 _NO_HEADING = re.compile(r"(Unnamed: \d+)?")  # as pandas writes one back
 _MARKED_LINE = re.compile(rf"\n{COMMENT_MARK.pattern}")
 
@@ -62,10 +62,10 @@ class Columns:
     def text(self, name: str) -> np.ndarray:
         """The text of every cell of a column."""
         if name in self.stored:
-            return np.array([self.cell(name, row) for row in range(len(self.lines))], _TEXT)
+            return np.array([self.cell(name, row) for row in range(len(self.lines))], TEXT)
         if name in self.cells:
             return self.cells[name]
-        return np.array(self.labels[name].names, _TEXT)[self.labels[name].codes]
+        return np.array(self.labels[name].names, TEXT)[self.labels[name].codes]
 
     def where(self, rows: Rows) -> str:
         """Such as 'line 4' in a text, or 'rows 4, 7' in a frame or a workbook."""
@@ -96,9 +96,13 @@ class Columns:
         """What some rows hold in the ignored columns, but for an index. They are read again for this."""
         header, wanted = self.sheet.header, set(self.lines[rows].tolist())
         ignored = [i for i in range(len(header)) if i not in self.positions.values()]
-        every_row = (pair for block in self.sheet.blocks() for pair in zip(*block, strict=True))
-        found = (row for line, row in every_row if line in wanted)
-        cells = list(zip(*itertools.islice(found, len(wanted)), strict=True)) if ignored else []
+        if (typed := self.sheet.typed) is not None:
+            places = np.searchsorted(typed.lines, sorted(wanted))
+            cells = {i: typed.column(i, places).text().tolist() for i in ignored}
+        elif ignored:
+            every_row = (pair for block in self.sheet.blocks() for pair in zip(*block, strict=True))
+            found = list(itertools.islice((row for line, row in every_row if line in wanted), len(wanted)))
+            cells = {i: [row[i] for row in found] for i in ignored}
         return {
             header[i] or f"column {i + 1}": list(map(clean, cells[i]))
             for i in ignored
@@ -123,8 +127,7 @@ class _Roles(NamedTuple):
 
 def read_columns(sheet: Sheet) -> Columns:
     """Read the columns of the sheet's layout. Rows that may be comments are still among them."""
-    header, layout = sheet.header, sheet.layout
-    positions = layout.positions(header)
+    header, layout, positions = sheet.header, sheet.layout, sheet.positions
     numbers = {name: i for name, i in positions.items() if name in NUMBER_COLUMNS}
     ignored = [i for i in range(len(header)) if i not in positions.values()]
     watched = [i for i in ignored if _may_matter(header[i], layout)]
@@ -153,7 +156,7 @@ def _read_text(sheet: Sheet, roles: _Roles) -> Columns:
             else:
                 del texts[position]
         for position, parts in texts.items():
-            parts.append(np.array(cells[position], _TEXT))
+            parts.append(np.array(cells[position], TEXT))
         if _MARKED_LINE.search("\n".join(["", *cells[0]])):
             firsts = zip(block.lines, cells[0], strict=True)
             marked |= {line: clean(cell) for line, cell in firsts if COMMENT_MARK.match(cell)}
@@ -172,28 +175,44 @@ def _read_text(sheet: Sheet, roles: _Roles) -> Columns:
 
 def _read_typed(sheet: Sheet, table: TypedRows, roles: _Roles) -> Columns:
     """Whole columns at once, and no number passes through text."""
-    lines, cells = table.lines, table.columns
-    watched = list(roles.watched)
-    for position in roles.unsure:
-        sample = cells[position].select(np.flatnonzero(cells[position].is_filled())[:CELLS_SAMPLED]).text()
-        if len(sample) and all(map(_is_quantity, sample)):
-            watched.append(position)
-    for position in roles.unnamed:
-        for row in np.flatnonzero(cells[position].is_filled())[:1]:
-            cell = cells[position].select(slice(row, row + 1)).text()[0]
+    lines, header = table.lines, sheet.header
+    watched = {
+        i: table.column(i).text()
+        for i in roles.watched
+        if i not in table.opaque or bearing(header[i]) == "index" or sheet.layout.meaning(header[i])
+    }
+    for position in (i for i in roles.unsure if i not in table.opaque):
+        if cell := _first_quantity(table, position):
+            watched[position] = np.broadcast_to(np.array(cell, TEXT), len(lines))
+    for position in (i for i in roles.unnamed if i not in table.opaque):
+        for row in np.flatnonzero(table.column(position).is_filled())[:1]:
+            cell = table.column(position, slice(row, row + 1)).text()[0]
             warn(f"row {lines[row]}: {cell[:40]!r} is under no heading, and is ignored. Head its column.")
-    firsts = cells[0].texts
-    is_marked = table.has_comments & cells[0].starts_with(COMMENT_MARK)
+    marked = {}
+    if table.has_comments:
+        firsts = table.column(0)
+        rows = np.flatnonzero(firsts.starts_with(COMMENT_MARK))
+        marked = {int(lines[row]): clean(firsts.texts.of(row)) for row in rows}
+    numbers = {name: table.column(i) for name, i in roles.numbers.items()}
     return Columns(
         sheet,
         roles.positions,
         lines,
-        {name: cells[i].labels() for name, i in roles.positions.items() if name not in roles.numbers},
-        {name: cells[i].text(of_numbers="0") for name, i in roles.numbers.items()},
-        {name: cells[i].floats() for name, i in roles.numbers.items()},
-        {i: cells[i].text() for i in watched},
-        {int(lines[row]): clean(firsts.of(row)) for row in np.flatnonzero(is_marked)},
+        {name: table.column(i).labels() for name, i in roles.positions.items() if name not in numbers},
+        {name: cells.text(of_numbers="0") for name, cells in numbers.items()},
+        {name: cells.floats() for name, cells in numbers.items()},
+        watched,
+        marked,
     )
+
+
+def _first_quantity(table: TypedRows, position: int) -> str:
+    """The first cell that is not 0 or false, if a column holds numbers or flags. Its top may show that."""
+    for rows in (slice(CELLS_SAMPLED), slice(None)):
+        cells = table.column(position, rows).labels().names[:CELLS_SAMPLED]
+        if telling := [cell for cell in cells if not is_blank(cell) and parse_flag(cell) is not False]:
+            return telling[0] if all(map(_is_quantity, telling)) else ""
+    return ""
 
 
 def _may_matter(heading: str, layout: Layout) -> bool:

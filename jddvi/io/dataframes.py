@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from jddvi._base.types import Numbers
+from jddvi._base.warning import warn
 from jddvi.io.endings import Endings
 from jddvi.io.files import check_table, read_table
 from jddvi.io.frames import is_frame
-from jddvi.io.labels import clean
 from jddvi.io.options import Options
 from jddvi.io.sources import Path, is_path, sheet_of_frame
-from jddvi.io.typed import as_text
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import is_running
 
@@ -34,16 +33,17 @@ def from_dataframe(
     decimal: str | None = None,
     rewards_sheet: str | None = None,
 ) -> MDP:
-    """Build a model from a data frame with one row for each transition.
+    """Build a model from a data frame with one row for each transition, or from a square matrix.
 
     The frame has the columns `state, action, next_state, probability, reward`, and is read with the headings
     and checks of `load`. Numbers are taken exactly as they are stored. Labels become text, so the state 7
-    has the label "7".
+    has the label "7". A matrix has the labels of its rows in its index or its first column.
 
     Args:
         frame: A pandas or Polars data frame, lazy or not, or an Arrow table. The named levels of a pandas
             index count as columns.
-        discount: γ, in [0, 1]: a number, or (S,) or (S, A) in the order of the model's labels.
+        discount: γ, in [0, 1]: a number, or (S,) or (S, A) in the order of the model's labels. A series or
+            a data frame is matched by label.
         rewards: A second frame, or the path of a table, if `frame` has no rewards. It has the column
             `reward`, and one or more of `state`, `action` and `next_state`.
         terminal: The label or labels of the states in which an episode ends. They need no rows.
@@ -81,9 +81,7 @@ def from_dataframe(
     check_table(rewards)
     endings = Endings.checked(terminal, terminal_values, minimize)._replace(source="frame")
     options = Options(discount, endings, normalize, minimize, encoding, decimal, rewards_sheet=rewards_sheet)
-    mdp = read_table(lambda *wanted: sheet_of_frame(frame, "the frame", *wanted), rewards, options)
-    _check_order(discount, mdp)
-    return mdp
+    return read_table(lambda *wanted: sheet_of_frame(frame, "the frame", *wanted), rewards, options)
 
 
 def to_dataframe(mdp: MDP, solution: Any, *, library: str | None = None) -> Any:
@@ -119,6 +117,12 @@ def to_dataframe(mdp: MDP, solution: Any, *, library: str | None = None) -> Any:
     """
     module = _import(library)
     values, policy, has_periods = _by_period(mdp, solution)
+    labels = (*(mdp.state_labels or ()), *(mdp.action_labels or ()))
+    if formula := next((label for label in labels if label.startswith(("=", "{="))), None):
+        warn(
+            f"The label {formula!r} would become a formula if this frame were written to a workbook with "
+            "to_excel. Mark its cells as text."
+        )
     added = {}
     if policy.ndim == 3:
         is_listed = (policy > 0) & is_running(mdp)[:, None]
@@ -182,15 +186,3 @@ def _names(module: Any, labels: Sequence[str] | None, numbers: np.ndarray, is_gi
     cells[~is_given] = None
     names = cells.tolist()
     return module.array(names, "Int64") if labels is None and module.__name__ == "pandas" else names
-
-
-def _check_order(discount: Any, mdp: MDP) -> None:
-    """Discounts go by position, though those in a pandas object look as if they went by label."""
-    axes = getattr(discount, "axes", ())
-    for axis, labels in zip(axes, (mdp.state_labels, mdp.action_labels), strict=False):
-        given = [clean(as_text(label)) for label in axis]
-        if labels and given not in (list(labels), list(map(str, range(len(given))))):
-            raise ValueError(
-                f"the discounts are taken by position, but their labels start {given[:5]}, and the model's "
-                f"start {list(labels[:5])}. Put them in the model's order."
-            )

@@ -6,15 +6,18 @@ import re
 from collections.abc import Iterator
 from typing import TextIO
 
-from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header, find_header, no_header
+from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header, checked_header, find_header
 from jddvi.io.headings import Layout
+from jddvi.io.labels import clean
 from jddvi.io.messages import warn
+from jddvi.io.numbers import is_number
 from jddvi.io.quoting import split_first_row, split_rows
 from jddvi.io.sheet import COMMENT_MARK, NUMBER_COLUMNS, Block, Row, Sheet
+from jddvi.io.square import find_matrix
 
 _SEPARATORS = (",;\t", "| ")  # a line that the first split into a header is preferred
 _MAX_LINES_OF_HEADER = 20
-_MAX_HEADER_LENGTH = 100_000
+_MAX_HEADER_LENGTH = 2**20
 _DECORATION = re.compile(r"```.*|\x1a.*|[-:+= ]*(---|===)[-:+= ]*", re.DOTALL)  # as Markdown and DOS add
 _TRAILING_COMMENT = re.compile(r"\s#")
 
@@ -24,23 +27,41 @@ def read_sheet(text: TextIO, layout: Layout) -> Sheet:
     top = [line[:_MAX_HEADER_LENGTH] for line in itertools.islice(text, MAX_LINES_ABOVE_HEADER + 2)]
     if not any(map(str.strip, top)):
         raise ValueError("the file is empty.")
-    header = find_header(lambda: _possible_headers(top, layout), layout)
-    if header is None:
-        raise no_header(layout, "line")
-    layout.check(header.cells, f"line {header.first_line}: ")
+    header = _find_header(top, layout)
     first_block = next(_blocks_of_data(text, header), None)
     if first_block is None:
         raise ValueError(f"there are no rows below the header on line {header.first_line}.")
-    if _has_unnamed_index(first_block, header):
+    if not header.is_matrix and _has_unnamed_index(first_block, header):
         cells = ["", *header.cells]
         header = header._replace(cells=cells, positions=layout.positions(cells))
     return Sheet(
         layout,
         header.cells,
+        header.positions,
+        header.is_matrix,
         margins={i + 1: split_first_row([top[i]], header.separator)[0] for i in range(header.first_line - 1)},
         blocks=functools.partial(_fitted_blocks, text, header),
         has_decimal_points=header.separator == ",",
     )
+
+
+def _find_header(top: list[str], layout: Layout) -> Header:
+    listed = find_header(lambda: _possible_headers(top, layout), layout)
+    is_complete = listed is not None and not layout.lacking(listed.positions)
+    readings, is_cut = [], len(top) > MAX_LINES_ABOVE_HEADER + 1
+    for separator in [listed.separator] if listed and is_complete else "".join(_SEPARATORS):
+        rows = {i: _cells(line, separator) for i, line in enumerate(top, start=1) if line.strip()}
+        rows = {i: row for i, row in rows.items() if row and not _DECORATION.fullmatch("".join(row))}
+        if matrix := find_matrix(rows, layout, listed, separator, is_cut=is_cut):
+            return matrix
+        if separator != " " or any(all(map(is_number, filter(None, row))) for row in rows.values()):
+            readings.append(rows)
+    widest = max(readings, key=lambda rows: sum(map(len, rows.values())), default={})
+    return checked_header(listed, widest, layout, "line")
+
+
+def _cells(line: str, separator: str) -> Row:
+    return list(map(clean, split_first_row([line], separator)[0]))
 
 
 def _possible_headers(top: list[str], layout: Layout) -> Iterator[Header]:
@@ -75,6 +96,8 @@ def _holds_data(row: Row, header: Header) -> bool:
     content = "".join(row).strip()
     if not content or _DECORATION.fullmatch(content) or (len(row) == 1 and COMMENT_MARK.match(content)):
         return False
+    if header.is_matrix:
+        return True
     # Files that were joined repeat their header.
     return header.cells[-1] not in content or [cell.strip(" \t\ufeff") for cell in row] != header.cells
 
@@ -112,7 +135,7 @@ def _misfit(row: Row, header: Header) -> str | None:
     width = len(header.cells)
     if len(row) > width:
         surplus = "".join(row[width:]).strip()
-        ends_in_number = any(header.positions.get(name) == width - 1 for name in NUMBER_COLUMNS)
+        ends_in_number = header.is_matrix or width - 1 in map(header.positions.get, NUMBER_COLUMNS)
         if not surplus or surplus[0] == "#" or (ends_in_number and _TRAILING_COMMENT.search(row[width - 1])):
             return None
         return (
@@ -120,6 +143,8 @@ def _misfit(row: Row, header: Header) -> str | None:
             '"0,5" in a file with commas, needs quotation marks.'
         )
     missing = [name for name, i in header.positions.items() if i >= len(row) and name != "done"]
+    if header.is_matrix and any(header.cells[len(row) :]):
+        missing = ["last column"]
     if not missing or [i for i, cell in enumerate(row) if cell.strip()] == [header.positions.get("state")]:
         return None  # a terminal state may stand alone
     return (

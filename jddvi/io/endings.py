@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jddvi._base.checks import check_scalar
-from jddvi.io.labels import clean, find_labels
+from jddvi.io.labels import find_labels
 from jddvi.io.spelling import suggestion
+from jddvi.io.typed import as_label
 
 PAYOFF_ADVICE = "To give it a payoff, use --terminal-value (terminal_values= in Python)."
 
@@ -32,13 +33,15 @@ class Endings(NamedTuple):
                 raise ValueError(f"{name} cannot be {given}. A dead end is {'inf' if minimize else '-inf'}.")
             return -given if minimize else given
 
-        is_collection = isinstance(terminal, Iterable) and not isinstance(terminal, str)
-        labels = tuple(clean(str(label)) for label in (terminal if is_collection else [terminal]))
+        if hasattr(terminal, "columns"):  # it would give its headings
+            raise TypeError("terminal takes the labels of states, not a data frame.")
+        is_collection = isinstance(terminal, Iterable) and not isinstance(terminal, str | bytes)
+        labels = tuple(as_label(label) for label in (terminal if is_collection else [terminal]))
         if not isinstance(terminal_values, Mapping):
             return cls(
                 labels, {}, None if terminal_values is None else value(terminal_values, "terminal_values")
             )
-        values = {clean(str(k)): value(v, f"the terminal value of {k!r}") for k, v in terminal_values.items()}
+        values = {as_label(k): value(v, f"the terminal value of {k!r}") for k, v in terminal_values.items()}
         return cls((*labels, *values), values, None)
 
     def mask(self, states: Sequence[str]) -> np.ndarray:
@@ -63,10 +66,7 @@ class Endings(NamedTuple):
 
     def _find(self, labels: Sequence[str], states: Sequence[str]) -> np.ndarray:
         found = find_labels(labels, states) if labels else np.zeros(0, int)
-        for i in np.flatnonzero(found < 0).tolist():
-            # A date in a frame or a workbook has no time in its label.
-            found[i] = find_labels([labels[i].removesuffix(" 00:00:00")], states)[0]
-            if found[i] < 0:
-                advice = suggestion(labels[i], states)
-                raise ValueError(f"the terminal state {labels[i]!r} is not in the {self.source}.{advice}")
+        for i in np.flatnonzero(found < 0)[:1].tolist():
+            advice = suggestion(labels[i], states)
+            raise ValueError(f"the terminal state {labels[i]!r} is not in the {self.source}.{advice}")
         return found

@@ -14,11 +14,13 @@ import numpy as np
 
 from jddvi._base.atomic import atomic_write
 from jddvi._base.types import Numbers
+from jddvi.io.columns import Columns
 from jddvi.io.costs import note_costs
+from jddvi.io.discounts import has_labels, with_discount
 from jddvi.io.endings import Endings
 from jddvi.io.frames import is_frame
-from jddvi.io.headings import POLICY_LAYOUT, Layout, model_layout, reward_layout
-from jddvi.io.messages import about
+from jddvi.io.headings import POLICY_LAYOUT, Layout, is_index, model_layout, reward_layout
+from jddvi.io.messages import about, warn
 from jddvi.io.npz import read_npz, write_npz
 from jddvi.io.options import Options
 from jddvi.io.policy import read_policy
@@ -58,14 +60,17 @@ def load(
 
     A table has the columns `state, action, next_state, probability, reward`, in any order; a chain may
     leave out `action`, and a column `done` marks the transitions that end an episode. A state allows the
-    actions for which it has rows. The model's `state_labels` and `action_labels` give the names in the order
-    of every result. A part of the file that is not used, and may have been meant to count, gets a warning.
+    actions for which it has rows. A chain may also be a square matrix, whose rows and columns are matched by
+    label. Rewards that are not given are 0, with a warning.
+
+    The model's `state_labels` and `action_labels` give the names in the order of every result. A part of the
+    file that is not used, and may have been meant to count, gets a warning.
 
     Args:
         path: A text table such as CSV, a workbook (.xlsx, .xls or .ods), a Parquet file or an .npz. Its
             content shows which format it has.
-        discount: γ, in [0, 1]: a number, or (S,) or (S, A) in the order of the labels. A table needs it; for
-            an .npz it replaces the stored one.
+        discount: γ, in [0, 1]: a number, or (S,) or (S, A) in the order of the labels. A series or a data
+            frame is matched by label. A table needs it; for an .npz it replaces the stored one.
         rewards: The path of a second table, or a data frame, for a table of transitions that has no rewards.
             It has the column `reward`, and one or more of `state`, `action` and `next_state`.
         terminal: The label or labels of the states in which an episode ends. They need no rows.
@@ -125,6 +130,8 @@ def read_model(path: Path, rewards: Any, options: Options) -> MDP:
                 raise ValueError("an .npz holds its own rewards. Leave out --rewards (rewards= in Python).")
             for choice in _choices(options):
                 refuse_sheet(choice)
+            if has_labels(options.discount):  # which can be matched only once the model's are read
+                return with_discount(read_npz(file, options._replace(discount=0)), options.discount)
             return read_npz(file, options)
 
 
@@ -144,6 +151,8 @@ def read_table(find: Callable[[Layout, SheetChoice], Sheet], rewards: Any, optio
         del sheet
     with about(table.columns.sheet.name):
         parts = checked_parts(table, options)
+        if rewards is None and "reward" not in table.columns.positions:
+            _warn_of_no_rewards(table.columns)
         del table  # building the model takes the most memory
         mdp = parts.build(options.discount)
     if options.minimize:
@@ -234,11 +243,22 @@ def _read_transitions(sheet: Sheet, rewards: Any, options: Options) -> Transitio
     with about(sheet.name):
         if options.discount is None:
             raise ValueError("a table holds no discount. Give --discount (discount= in Python).")
-        position = sheet.layout.positions(sheet.header).get("reward")
-        if rewards is not None and position is not None:
+        table = read_transitions(sheet, options)
+        columns = table.columns
+        if rewards is not None and "reward" in columns.positions:
             raise ValueError(
-                f"the rewards are given twice, in the column {sheet.header[position]!r} and in "
+                f"the rewards are given twice, in the column {columns.heading('reward')!r} and in "
                 f"{os.fspath(rewards) if is_path(rewards) else 'a frame'}. Remove that column, or leave out "
                 "--rewards (rewards= in Python)."
             )
-        return read_transitions(sheet, options)
+        return table
+
+
+def _warn_of_no_rewards(columns: Columns) -> None:
+    unread = [x for i, x in enumerate(columns.sheet.header) if i not in columns.positions.values()]
+    unread = [repr(heading) for heading in unread if not is_index(heading)]
+    rename = f"If {' or '.join(unread[:5])} holds them, head it 'reward'. " if unread else ""
+    warn(
+        f"there is no column 'reward', so the rewards are 0. {rename}If they are in a table of their own, "
+        "give --rewards (rewards= in Python)."
+    )

@@ -82,13 +82,17 @@ class Layout:
 
     Attributes:
         names: each column's accepted headings.
-        required: groups of columns. A header has at least one column of each group.
+        required: groups of columns. A complete header has at least one column of each group.
         describes_model: whether an ignored column, such as `discount`, may bear on the result.
     """
 
     names: Mapping[str, Sequence[str]]
     required: Sequence[Sequence[str]]
     describes_model: bool = True
+
+    @property
+    def holds_transitions(self) -> bool:
+        return ["next_state"] in self.required
 
     def positions(self, header: Sequence[str]) -> dict[str, int]:
         """Where the header has each column that it has."""
@@ -104,6 +108,13 @@ class Layout:
     def missing(self, positions: Mapping[str, int]) -> list[str]:
         return [group[0] for group in self.required if positions.keys().isdisjoint(group)]
 
+    def lacking(self, positions: Mapping[str, int]) -> list[str]:
+        """The missing columns that the table cannot do without. Transitions with no rewards pay 0."""
+        return [name for name in self.missing(positions) if name != "reward" or not self.holds_transitions]
+
+    def is_amount(self, heading: str) -> bool:
+        return heading_key(heading) in (*_REWARD, *_COST)
+
     def meaning(self, heading: str) -> str | None:
         """The column that a heading stands for, if any."""
         key = heading_key(heading)
@@ -116,10 +127,12 @@ class Layout:
         """
         positions, keys = self.positions(header), list(map(heading_key, header))
         unread = [key for i, key in enumerate(keys) if i not in positions.values()]
-        if missing := self.missing(positions):
+        has_costs = self.missing(positions) == ["reward"] and not set(_COST).isdisjoint(unread)
+        if missing := ["reward"] if has_costs else self.lacking(positions):
+            headings = list(filter(None, header))
             raise ValueError(
                 f"{place}the header has no column {' or '.join(map(repr, missing))}, "
-                f"only {', '.join(map(repr, header[:20]))}. {self._advice(missing, unread)}"
+                f"only {', '.join(map(repr, headings[:20]))}. {self._advice(missing, unread)}"
             )
         for name, position in positions.items():
             if name != "done" and keys.count(keys[position]) > 1:
@@ -131,7 +144,9 @@ class Layout:
                 raise ValueError(f"{place}the header has {heading!r} but no {name!r}. Rename or remove it.")
 
     def describe(self) -> str:
-        return f"The columns are {', '.join(name for name in self.names if name != 'done')}."
+        columns = f"The columns are {', '.join(name for name in self.names if name != 'done')}."
+        matrix = " A square matrix needs the same labels on its rows and its columns."
+        return columns + matrix if self.holds_transitions else columns
 
     def _arrives_in_state(self, keys: Collection[str]) -> bool:
         """Whether `state` is the next state, as beside `previous_state`. A second table would be unclear."""
@@ -146,8 +161,6 @@ class Layout:
         if missing == ["reward"] and not set(_COST).isdisjoint(unread):
             return "To read the costs, give --minimize (minimize=True in Python)."
         rename = "If it has another heading, rename it. " if any(unread) else ""
-        if missing == ["reward"] and "probability" in self.names:
-            return f"{rename}If the rewards are in a table of their own, give --rewards (rewards= in Python)."
         if missing == ["probability"]:
             return f"{rename}If each row is one sampled transition, add a column 'count' with 1 in every row."
         return self.describe()

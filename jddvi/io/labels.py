@@ -15,7 +15,8 @@ _INVISIBLE = " \x00\ufeff\u200b"
 _INTEGER = re.compile(r"-?\d{1,18}", re.ASCII)
 _FLOAT = re.compile(r"-?(0|[1-9]\d{0,17})(\.\d*([eE]\+?\d\d?)?|e\+\d\d)", re.ASCII)  # R writes 1e+05
 PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_FORMULA = re.compile(r"'*\s*[-+=@－＋＝＠]")
+# Where a formula would start. A spreadsheet that splits at semicolons or tabs does so inside quotes too.
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=['"\s]*[-+=@－＋＝＠])""")
 _BLANKS = {"", "-", "--", "–", "—", "na", "n/a", "nan", "none", "null", "<na>"}
 
 
@@ -84,6 +85,11 @@ def as_integer(label: str) -> str:
     return label
 
 
+def label_key(label: str) -> str:
+    """What two spellings of one label share: `1.0` is `1`, and a date at midnight needs no time."""
+    return as_integer(label).removesuffix(" 00:00:00")
+
+
 def integer_twins(labels: Iterable[str]) -> list[tuple[str, str]]:
     """The pairs of labels, such as `1` and `1.0`, that are one integer written in two ways."""
     labels = list(labels)
@@ -99,11 +105,11 @@ def in_order(labels: Iterable[str]) -> list[str]:
 
 
 def find_labels(labels: Sequence[str], known: Sequence[str]) -> np.ndarray:
-    """Each label's index among the known ones, or −1. `1` and `1.0` find each other if nothing else does."""
+    """Each label's index among the known ones, or −1. If none is equal, the same `label_key` will do."""
     numbers = {clean(label): number for number, label in enumerate(known)}
     if not all(label in numbers for label in labels if label):
-        numbers = {as_integer(label): number for label, number in numbers.items()} | numbers
-    return np.array([numbers.get(label, numbers.get(as_integer(label), -1)) for label in labels], np.int32)
+        numbers = {label_key(label): number for label, number in numbers.items()} | numbers
+    return np.array([numbers.get(label, numbers.get(label_key(label), -1)) for label in labels], np.int32)
 
 
 def labels_or_numbers(labels: Sequence[str] | None, count: int) -> Sequence[str]:
@@ -112,5 +118,5 @@ def labels_or_numbers(labels: Sequence[str] | None, count: int) -> Sequence[str]
 
 
 def as_spreadsheet_text(label: str) -> str:
-    """Put an apostrophe before a label that a spreadsheet would run as a formula."""
-    return f"'{label}" if _FORMULA.match(label) and not PLAIN_NUMBER.fullmatch(label) else label
+    """Put an apostrophe before each part of a label that a spreadsheet would run as a formula."""
+    return label if PLAIN_NUMBER.fullmatch(label) else _FORMULA.sub("'", label)

@@ -16,7 +16,7 @@ def look_up(columns: Columns, name: str, known: Sequence[str], may_be_blank: np.
     """
     column = columns.labels[name]
     numbers = find_labels(column.names, known)
-    if any(label.startswith("'") for label in column.names):
+    if any("'" in label for label in column.names):
         guarded = find_labels(column.names, [as_spreadsheet_text(clean(label)) for label in known])
         is_our_output = all(number >= 0 for number, label in zip(guarded, column.names, strict=True) if label)
         numbers = guarded if is_our_output else np.where(numbers < 0, guarded, numbers)

@@ -25,6 +25,18 @@ def about(path: str | os.PathLike[str]) -> Iterator[None]:
         _prefix.reset(token)
 
 
+@contextmanager
+def library_errors(subject: str) -> Iterator[None]:
+    """Make a `ValueError` of whatever a parser raises. A panic of Rust is not even an `Exception`."""
+    try:
+        yield
+    except (KeyboardInterrupt, SystemExit, MemoryError):
+        raise
+    except BaseException as error:
+        cause = str(error).strip().partition("\n")[0].removesuffix(".")
+        raise ValueError(f"{subject}: {cause or type(error).__name__}.") from None
+
+
 def warn(message: str) -> None:
     """Warn about the file that is being read."""
     warning.warn(f"{_prefix.get()}{message}")
@@ -32,7 +44,7 @@ def warn(message: str) -> None:
 
 def name_lines(lines: np.ndarray, unit: str) -> str:
     """'line 4', or 'rows 4, 7'."""
-    lines = np.atleast_1d(lines)
+    lines = np.unique(lines)
     listed = ", ".join(map(str, lines[:_MAX_LINES_LISTED]))
     more = f" and {len(lines) - _MAX_LINES_LISTED} more" if len(lines) > _MAX_LINES_LISTED else ""
     return f"{unit}{'' if len(lines) == 1 else 's'} {listed}{more}"

@@ -1,21 +1,19 @@
 """A table as rows of cells, whatever kind of file they came from."""
 
+import array
 import dataclasses
-import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from jddvi.io.header import COMMENT_MARK, Header, Row
 from jddvi.io.headings import Layout
+from jddvi.io.labels import LabelReader, Labels, clean
 from jddvi.io.typed import TypedColumn
 
-COMMENT_MARK = re.compile(r"\s*(?:#+|//+|%+)")
 NUMBER_COLUMNS = ("probability", "reward", "discount", "value")
-_ROWS_PER_BLOCK = 2**14
-
-Row = list[str]
 
 
 class Block(NamedTuple):
@@ -30,32 +28,31 @@ class TypedRows(NamedTuple):
 
     Attributes:
         lines: the number of each row, ascending.
+        places: where `decode` finds each row.
+        decode: gives the cells of the column at a position, in some places.
+        opaque: the columns whose type, such as a date or a list, shows that they hold no numbers.
         has_comments: whether a row with several cells may be commented out, as it may where people type.
     """
 
     lines: np.ndarray
-    columns: Sequence[TypedColumn]
+    places: np.ndarray
+    decode: Callable[[int, np.ndarray], TypedColumn]
+    opaque: Collection[int]
     has_comments: bool
 
+    def column(self, position: int, rows: np.ndarray | slice = slice(None)) -> TypedColumn:
+        return self.decode(position, self.places[rows])
+
     def select(self, rows: np.ndarray | slice) -> "TypedRows":
-        return self._replace(lines=self.lines[rows], columns=[cells.select(rows) for cells in self.columns])
+        return self._replace(lines=self.lines[rows], places=self.places[rows])
 
     def with_data(self, read: Collection[int]) -> "TypedRows":
         """Without the rows that are empty in the columns that are `read`, or hold only a comment."""
-        is_filled = np.array([cells.is_filled() for cells in self.columns])
-        is_kept = np.logical_or.reduce(is_filled[list(read)])
-        if (is_alone := is_filled.sum(axis=0) == 1).any():
-            for position in read:
-                is_kept &= ~(is_alone & self.columns[position].starts_with(COMMENT_MARK))
-        return self if is_kept.all() else self.select(is_kept)
-
-    def blocks(self) -> Iterator[Block]:
-        for start in range(0, len(self.lines), _ROWS_PER_BLOCK):
-            part = self.select(slice(start, start + _ROWS_PER_BLOCK))
-            texts = (
-                map(labels.of, range(len(part.lines))) for labels in map(TypedColumn.spelt, part.columns)
-            )
-            yield Block(part.lines.tolist(), list(map(list, zip(*texts, strict=True))))
+        num_filled, is_marked = np.zeros(len(self.lines), np.int32), np.zeros(len(self.lines), bool)
+        for cells in map(self.column, read):
+            num_filled += cells.is_filled()
+            is_marked |= cells.starts_with(COMMENT_MARK)
+        return self.select(num_filled > is_marked)
 
 
 @dataclass(frozen=True)
@@ -63,15 +60,18 @@ class Sheet:
     """A header that has passed `layout.check`, and the rows around it.
 
     Attributes:
+        positions: where the header has each column that is read.
         margins: by line, the titles above the header and the notes below the table, of any width.
-        blocks: reads the rows below the header. Only a look at ignored cells needs it a second time.
+        blocks: reads the rows of a text. Only a look at ignored cells needs it a second time.
         has_decimal_points: whether `1.250` is 1.25 unless another number shows otherwise.
-        typed: the same rows, if they are not those of a text.
+        typed: the rows, if they are not those of a text.
         name: what messages call the table.
     """
 
     layout: Layout
     header: Row
+    positions: dict[str, int]
+    is_matrix: bool
     margins: Mapping[int, Row]
     blocks: Callable[[], Iterator[Block]]
     has_decimal_points: bool
@@ -79,8 +79,10 @@ class Sheet:
     name: str = ""
 
     @classmethod
-    def of_typed(cls, layout: Layout, header: Row, rows: TypedRows, margins: Mapping[int, Row]) -> "Sheet":
-        return cls(layout, header, margins, rows.blocks, has_decimal_points=False, typed=rows)
+    def of_typed(cls, layout: Layout, header: Header, rows: TypedRows, margins: Mapping[int, Row]) -> "Sheet":
+        return cls(
+            layout, header.cells, header.positions, header.is_matrix, margins, ().__iter__, False, rows
+        )
 
     @property
     def unit(self) -> str:
@@ -90,7 +92,21 @@ class Sheet:
     def named(self, name: str) -> "Sheet":
         return dataclasses.replace(self, name=name)
 
-    def only(self, block: Block) -> "Sheet":
-        """Some of the rows, as a table of their own."""
-        typed = self.typed and self.typed.select(np.searchsorted(self.typed.lines, block.lines))
-        return dataclasses.replace(self, blocks=[block].__iter__, typed=typed)
+    def cells(self, position: int) -> tuple[np.ndarray, Labels]:
+        """The line of each row, and its cell in one column."""
+        if self.typed is not None:
+            return self.typed.lines, self.typed.column(position).labels()
+        lines, reader = array.array("i"), LabelReader()
+        for block in self.blocks():
+            lines.extend(block.lines)
+            reader.add([row[position] for row in block.rows])
+        return np.asarray(lines), reader.labels(clean)
+
+    def split(self, groups: Sequence[np.ndarray]) -> Iterator["Sheet"]:
+        """Each group of rows, by their indices, as a table of its own."""
+        pairs = [pair for block in self.blocks() for pair in zip(*block, strict=True)]
+        for rows in groups:
+            blocks = [Block(*zip(*(pairs[row] for row in rows), strict=True))] if pairs else []
+            yield dataclasses.replace(
+                self, blocks=blocks.__iter__, typed=self.typed and self.typed.select(rows)
+            )

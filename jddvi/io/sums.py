@@ -8,6 +8,7 @@ import numpy as np
 from jddvi._base.checks import row_tolerance
 from jddvi.io.columns import Columns
 from jddvi.io.labels import Labels
+from jddvi.io.messages import warn
 
 _MAX_ROUNDING = 0.0401  # eight times 0.13 is rounding, and a lost 0.05 is not
 
@@ -35,6 +36,33 @@ def name_keys(keys: Mapping[str, Labels], row: int | np.integer) -> str:
     return ", ".join(f"{kind} {labels.of(row)!r}" for kind, labels in keys.items())
 
 
+def check_direction(table: Distributions, counted: np.ndarray, *, normalize: bool) -> None:
+    """Refuse transitions that sum to 1 by next state, and not by state. With `normalize`, only warn."""
+    sums, rows = table.sums[table.groups[counted]], table.outcomes >= 0
+    if not len(sums) or np.allclose(sums, 1, rtol=0, atol=1e-6):
+        return
+    places = table.outcomes.astype(np.int64)
+    if actions := table.keys.get("action"):
+        places = places * len(actions.names) + actions.codes
+    by_column = np.bincount(np.unique(places[rows], return_inverse=True)[1], table.probs[rows])
+    if len(by_column := by_column[by_column > 0]) < 2:
+        return
+    whole = 100 if by_column.mean() > 10 else 1
+    column_error, row_error = (np.abs(totals / whole - 1).max() for totals in (by_column, sums))
+    if not (column_error <= 1e-6 < row_error or column_error <= _MAX_ROUNDING < row_error):
+        return
+    cause = (
+        f"the columns sum to {whole}, and the rows do not. A row must hold the probabilities of leaving its "
+        "state, so transpose the matrix."
+        if table.columns.sheet.is_matrix
+        else f"the probabilities sum to {whole} for each next_state, and not for each state. Are those two "
+        "columns swapped?"
+    )
+    if not normalize:
+        raise ValueError(cause)
+    warn(f"{cause} The rows were rescaled, as asked.")
+
+
 def check_sums(table: Distributions, counted: np.ndarray, subject: str, *, normalize: bool) -> None:
     """Refuse a group of `counted` rows that is off. With `normalize`, warn if that would hide a mistake.
 
@@ -58,6 +86,8 @@ def check_sums(table: Distributions, counted: np.ndarray, subject: str, *, norma
     if len(empty := listed[(sums == 0) | np.isinf(sums)]):
         rows, fault = first_of(empty)
         advice = " Leave out the rows of an action that is not allowed." if "action" in table.keys else ""
+        if table.columns.sheet.is_matrix:
+            advice = " If the episode ends there, declare it with --terminal (terminal= in Python)."
         raise table.columns.error(rows, fault + advice)
 
     are_shares, are_percentages = (
@@ -80,6 +110,8 @@ def check_sums(table: Distributions, counted: np.ndarray, subject: str, *, norma
         cause = evident
     elif not len(unexplained):
         cause = "If they are rounded, give --normalize (normalize=True in Python)."
+    elif table.columns.sheet.is_matrix and not are_shares:
+        cause = "If they are counts or percentages, give --normalize (normalize=True in Python)."
     elif are_percentages or abs(table.probs[rows].sum() - 100) <= 100 * _MAX_ROUNDING:
         cause = "If they are percentages, write % after each, or head the column 'probability (%)'."
     elif not are_shares and table.probs.max() > 1 and np.all(table.probs % 1 == 0):
@@ -115,7 +147,7 @@ def _may_be_rounded(table: Distributions, groups: np.ndarray, sizes: np.ndarray)
 def _evident_cause(table: Distributions, rows: np.ndarray, whole: float) -> str:
     """What has merged several distributions into one group, or counted a row twice."""
     probs, outcomes = table.probs[rows] / whole, table.outcomes[rows]
-    if probs.sum() < 1:
+    if probs.sum() < 1 or table.columns.sheet.is_matrix:
         return ""
     _, firsts = np.unique(np.stack([outcomes, probs]), axis=1, return_index=True)
     repeats = np.setdiff1d(np.arange(len(rows)), firsts)
@@ -136,6 +168,8 @@ def _evident_cause(table: Distributions, rows: np.ndarray, whole: float) -> str:
 
 def _likely_cause(table: Distributions, rows: np.ndarray, whole: float) -> str:
     """Where the probability that a group lacks may have gone, or what to look for."""
+    if table.columns.sheet.is_matrix:
+        return "Look for a missing or a mistyped number."
     lacking = whole - table.probs[rows].sum()
     if lacking < 0:
         return "Look for a repeated row, a row of another state or action, or a mistyped number."

@@ -6,12 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from jddvi._base.checks import float_type
+from jddvi.io.discounts import with_discount
 from jddvi.io.endings import PAYOFF_ADVICE, Endings
-from jddvi.io.entries import discount_field, expected_rewards
+from jddvi.io.entries import expected_rewards
 from jddvi.io.headings import COUNTS, heading_key
 from jddvi.io.options import Options
 from jddvi.io.slips import warn_of_slips
-from jddvi.io.sums import Distributions, check_sums
+from jddvi.io.sums import Distributions, check_direction, check_sums
 from jddvi.io.transitions import Transitions
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states, pays
@@ -40,12 +41,12 @@ class Parts(NamedTuple):
         # The sums have been checked, by their lines.
         options = ModelOptions(terminal=terminal, normalize=True)
         mdp = assemble(listed_table(self.listed, self.matrix, float_type(), options), 0, None)
-        return hide_states(mdp, len(self.state_labels)).replace(
-            **discount_field(discount, len(self.state_labels), mdp.num_actions),
+        mdp = hide_states(mdp, len(self.state_labels)).replace(
             terminal_values=self.terminal_values,
             state_labels=self.state_labels,
             action_labels=self.action_labels,
         )
+        return with_discount(mdp, discount)
 
 
 def checked_parts(table: Transitions, options: Options) -> Parts:
@@ -71,8 +72,10 @@ def checked_parts(table: Transitions, options: Options) -> Parts:
     sums = np.bincount(groups, table.probs)
     normalize = options.normalize or heading_key(table.columns.heading("probability")) in COUNTS
     distributions = Distributions(table.columns, table.keys, groups, next_states, table.probs, sums)
+    check_direction(distributions, counted, normalize=normalize)
     check_sums(distributions, counted, "the probabilities of {} sum", normalize=normalize)
-    warn_of_slips(table, sp.csr_array((sums, np.divmod(pairs, shape[1])), shape=shape))
+    if not table.columns.sheet.is_matrix:  # there, each label is typed twice and compared
+        warn_of_slips(table, sp.csr_array((sums, np.divmod(pairs, shape[1])), shape=shape))
 
     rows = slice(None) if counted.all() else counted
     groups, probs = (np.cumsum(allowed, dtype=np.int32) - 1)[groups[rows]], table.probs[rows]

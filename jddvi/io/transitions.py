@@ -11,6 +11,7 @@ from jddvi.io.endings import Endings
 from jddvi.io.headings import heading_key
 from jddvi.io.ignored import warn_of_ignored
 from jddvi.io.labels import Labels, as_integer, in_order, integer_twins, is_blank
+from jddvi.io.matrix import read_matrix
 from jddvi.io.messages import warn
 from jddvi.io.options import Options
 from jddvi.io.quantities import as_probabilities, as_rewards, blank_rows, read_flags, read_numbers
@@ -55,7 +56,10 @@ class Transitions:
 def read_transitions(sheet: Sheet, options: Options) -> Transitions:
     """Number the states and actions, and read each row's probability and reward."""
     endings = options.endings
-    columns = drop_comments(read_columns(sheet), endings.labels)
+    if sheet.is_matrix:
+        columns = read_matrix(sheet, options)
+    else:
+        columns = drop_comments(read_columns(sheet), endings.labels)
     warn_of_ignored(columns, options.discount)
     is_done = read_flags(columns, "done")
     sources, targets = _spelt_alike(columns.labels["state"], columns.labels["next_state"], endings)
@@ -121,7 +125,8 @@ def _number_states(
     }
     needed.update(endings.labels)
     reached = (label for label in targets.names if not is_blank(label) or label in needed)
-    states = sources.among(in_order([*sources.names, *reached]))
+    labels = [*sources.names, *reached]
+    states = sources.among(dict.fromkeys(labels) if columns.sheet.is_matrix else in_order(labels))
     return states, Labels(states.names, targets.among(states.names).codes)
 
 

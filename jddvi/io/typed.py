@@ -27,7 +27,7 @@ class TypedColumn(NamedTuple):
     numbers: np.ndarray
 
     @classmethod
-    def of_numbers(cls, values: np.ndarray, is_missing: np.ndarray) -> "TypedColumn":
+    def of_numbers(cls, values: np.ndarray, is_missing: np.ndarray | bool = False) -> "TypedColumn":
         return cls(Labels([""], (is_missing | np.isnan(values)).astype(np.int32) - 1), values)
 
     @classmethod
@@ -35,7 +35,7 @@ class TypedColumn(NamedTuple):
         """From Python objects of any kinds, with None or NaN for a missing one."""
         kinds, reader = set(map(type, values)), LabelReader()
         if kinds == {float}:
-            return cls.of_numbers(np.array(values), np.zeros(len(values), bool))
+            return cls.of_numbers(np.array(values))
         if len(kinds - {type(None)}) == 1 and kinds <= {str, bool, datetime.date, type(None)}:
             reader.add(values)  # each different one is spelt only once
             return cls(reader.labels(as_text), np.broadcast_to(0.0, len(values)))
@@ -103,6 +103,10 @@ def as_text(value: Any) -> str:
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     return str(_plain(value))
+
+
+def as_label(value: object) -> str:
+    return clean(as_text(value))
 
 
 def _plain(value: Any) -> Any:

@@ -3,20 +3,21 @@
 import io
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 from jddvi.io import formats, limits
 from jddvi.io.extra import import_extra
 from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header
 from jddvi.io.headings import Layout, model_layout
-from jddvi.io.messages import about, warn
+from jddvi.io.markup import Faults, Markup
+from jddvi.io.messages import about, library_errors, warn
 from jddvi.io.sheet import Sheet
 from jddvi.io.spelling import suggestion
 from jddvi.io.worksheets import Cells, header_of, read_worksheet, unmerged
-from jddvi.io.xlsx import Faults, Markup
 
 _TRANSITIONS = model_layout(minimize=False, has_rewards=False)
+_PROTECTED = "the workbook is protected by a password. Save a copy without one."
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 
 
@@ -31,7 +32,7 @@ class _Workbook:
     def __init__(self, data: bytes) -> None:
         calamine = import_extra("python_calamine", "Reading a workbook")
         if data.startswith(formats.OLE) and _ENCRYPTED in data:
-            raise ValueError("the workbook is protected by a password. Save a copy without one.")
+            raise ValueError(_PROTECTED)
         with _damage_explained():
             archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(formats.ZIP) else None
         if archive and sum(member.file_size for member in archive.infolist()) > limits.MAX_TABLE_BYTES:
@@ -40,7 +41,12 @@ class _Workbook:
             if archive and (member := archive.testzip()):  # calamine stops before the checksum
                 raise ValueError(f"{member} has a wrong checksum")
             self._markup = Markup(archive)
-            self._book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+            book = None
+            with suppress(calamine.PasswordError):
+                book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        if book is None:
+            raise ValueError(_PROTECTED)
+        self._book = book
         sheets = [each for each in self._book.sheets_metadata if each.typ == calamine.SheetTypeEnum.WorkSheet]
         self.names = [sheet.name for sheet in sheets]
         self.visible = [sheet.name for sheet in sheets if sheet.visible == calamine.SheetVisibleEnum.Visible]
@@ -90,9 +96,12 @@ def _find_sheet(book: _Workbook, layout: Layout, option: str) -> str:
     tops = {title: book.cells(title, MAX_LINES_ABOVE_HEADER + 1) for title in book.visible}
     headers = {title: header for title, top in tops.items() if (header := header_of(top, layout))}
     # The table of transitions has the columns of a policy too, and perhaps those of the rewards.
-    if layout.required[:3] != _TRANSITIONS.required:
-        headers = {title: header for title, header in headers.items() if not _lists_transitions(header)}
+    if not layout.holds_transitions:
+        headers = {title: header for title, header in headers.items() if not _holds_transitions(tops[title])}
     complete = [title for title, header in headers.items() if not layout.missing(header.positions)]
+    complete = complete or [
+        title for title, header in headers.items() if header.is_matrix or not layout.lacking(header.positions)
+    ]
     if len(complete) > 1:
         raise ValueError(f"the sheets {_listed(complete)} all have the columns. Choose one with {option}.")
     if complete:
@@ -100,9 +109,7 @@ def _find_sheet(book: _Workbook, layout: Layout, option: str) -> str:
         return complete[0]
     hidden = [title for title in book.names if title not in book.visible]
     if headers and not hidden:  # its own error says which column it lacks
-        return max(
-            headers, key=lambda title: (_lists_transitions(headers[title]), len(headers[title].positions))
-        )
+        return max(headers, key=lambda title: len(headers[title].positions))
     raise ValueError(
         f"none of the sheets {_listed(book.visible)} has the columns of this table. {layout.describe()}"
         + (
@@ -113,8 +120,9 @@ def _find_sheet(book: _Workbook, layout: Layout, option: str) -> str:
     )
 
 
-def _lists_transitions(header: Header) -> bool:
-    return not _TRANSITIONS.missing(_TRANSITIONS.positions(header.cells))
+def _holds_transitions(top: Cells) -> bool:
+    header = header_of(top, _TRANSITIONS)
+    return header is not None and (header.is_matrix or not _TRANSITIONS.missing(header.positions))
 
 
 def _warn_of_near_misses(headers: dict[str, Header], chosen: str, layout: Layout, option: str) -> None:
@@ -124,6 +132,7 @@ def _warn_of_near_misses(headers: dict[str, Header], chosen: str, layout: Layout
         has_other_heading = sum(map(bool, header.cells)) > num_found
         if (
             len(missing) == 1
+            and title != chosen
             and has_other_heading
             and num_found >= max(3, len(headers[chosen].positions) - 1)
         ):
@@ -139,14 +148,5 @@ def _listed(titles: list[str]) -> str:
 
 @contextmanager
 def _damage_explained() -> Iterator[None]:
-    """Zip, XML and calamine each have errors of their own, and a panic of Rust is not even an `Exception`."""
-    try:
+    with library_errors("the workbook is cut off or damaged, or is another kind of document"):
         yield
-    except (KeyboardInterrupt, SystemExit, MemoryError):
-        raise
-    except BaseException as error:
-        if type(error).__name__ == "PasswordError":
-            raise ValueError("the workbook is protected by a password. Save a copy without one.") from None
-        raise ValueError(
-            f"the workbook is cut off or damaged, or is another kind of document: {error}."
-        ) from None

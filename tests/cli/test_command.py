@@ -121,8 +121,30 @@ def test_formulas_stay_text_and_the_output_is_a_policy(run):
     )
 
 
+@pytest.mark.parametrize("label", ["a;=2+2;", "a\t@b", 'a;"=2', "a\n-b", "a\r+b", "=a; =b", "a;'=b", "a,=b"])
+def test_no_separator_makes_a_formula_of_a_label(run, label):
+    with open("model.csv", "w", newline="") as file:
+        csv.writer(file).writerows([["s", "a", "to", "p", "r"], [label, label, label, 1, 1]])
+    options = ["model.csv", "--discount", "0.5"]
+    assert run("solve", *options, "-o", "best.csv")[0] == 0
+    assert run("simulate", *options, f"--start={label}", "--steps", "1", "-o", "path.csv")[0] == 0
+    for name, separator in itertools.product(("best.csv", "path.csv"), ",;\t"):
+        with open(name, newline="") as file:
+            cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]
+        assert not [cell for cell in cells if cell.lstrip().startswith(tuple("=+-@"))]
+    assert run("evaluate", *options, "--policy", "best.csv")[0] == 0
+
+
+def test_a_square_matrix_is_a_chain(run):
+    Path("weather.csv").write_text("today,dry,wet\ndry,0.9,0.1\nwet,0.5,0.5\n")
+    code, out, err = run("evaluate", "weather.csv", "--average", "--stationary")
+    shares = [float(row["stationary"]) for row in csv.DictReader(io.StringIO(out))]
+    assert (code, shares) == (0, pytest.approx([5 / 6, 1 / 6]))
+    assert "the rewards are 0" in err
+
+
 def test_labels_with_separators_are_quoted():
-    labels = ["a\rb", "c\nd", 'e",', "f;=g"]
+    labels = ["a\rb", "c\nd", 'e",', "f;g"]
     mdp = jddvi.io.load(SAMPLE, 0.99).replace(state_labels=labels)
     assert parse(report.results_csv(mdp, np.zeros(4), np.zeros(4, int)).decode())[0] == labels
 

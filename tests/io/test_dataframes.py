@@ -7,6 +7,7 @@ import sys
 
 import jax
 import numpy as np
+import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -16,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jddvi
-from jddvi.io import from_dataframe, limits, load, load_policy, to_dataframe
+from jddvi.io import from_dataframe, limits, load, load_policy, save, to_dataframe
 from tests.io.tables import HEADER, MACHINE, contents, pairs, table, told
 
 LABELS = ["state", "action", "next_state"]
@@ -196,12 +197,6 @@ def test_faults_are_named_by_their_row(make, change, message):
         ),
         (machine(), {"terminal": "sold"}, ValueError, "'sold' is not in the frame"),
         (machine(), {"rewards": machine()}, ValueError, "given twice"),
-        (
-            machine(),
-            {"discount": pd.Series(0.5, ["worn", "new", "failing", "broken"])},
-            ValueError,
-            "position",
-        ),
         (str(MACHINE), {}, TypeError, "use jddvi.io.load"),
         (cycle([0]), {}, TypeError, "not a dict"),
     ],
@@ -326,3 +321,67 @@ def test_other_results_are_refused(game, monkeypatch):
     with pytest.raises(ImportError, match="pip install pandas"):
         to_dataframe(mdp, solution, library="pandas")
     assert isinstance(to_dataframe(mdp, solution), pl.DataFrame)
+
+
+def test_discounts_go_by_their_labels(tmp_path):
+    mdp = load(MACHINE, 0.9)
+    save(tmp_path / "model.npz", mdp)
+    want = np.linspace(0.1, 0.9, 12).reshape(4, 3)
+    by_pair = pd.DataFrame(want, mdp.state_labels, mdp.action_labels)
+    for given, numbers in (
+        (by_pair.iloc[[1, 2, 3, 0], [1, 2, 0]], want),
+        (by_pair.run.iloc[[1, 2, 3, 0]], want[:, 0]),
+        (pd.DataFrame(want), want),
+        (pd.Series(want[:, 0]), want[:, 0]),
+        (pl.Series(want[:, 0]), want[:, 0]),
+        (pl.from_pandas(by_pair.iloc[:, [1, 2, 0]]), want),
+        (pa.table(by_pair.iloc[:, [1, 2, 0]].reset_index(drop=True)), want),
+    ):
+        for got in (
+            load(MACHINE, given),
+            load(tmp_path / "model.npz", given),
+            from_dataframe(machine(), given),
+        ):
+            assert_array_equal(got.varying_discount, numbers)
+    for labels, message in (
+        (["new", "worn", "failing", "brokn"], "'brokn', which is no state. Did you mean 'broken'"),
+        (["new", "worn", "failing"], "no state 'broken'"),
+        (["new", "new", "worn", "failing"], "more than one state 'new'"),
+        ([3, 2, 1, 0], "'3', which is no state"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            load(MACHINE, pd.Series(0.5, labels))
+
+
+def test_a_terminal_state_may_be_named_with_the_types_of_numpy():
+    goal = tuple(np.array([0, 1]))
+    frame = pd.DataFrame([((0, 0), "a", goal, 1, 1)], columns=HEADER.split(","))
+    assert from_dataframe(frame, 0.9, terminal=[goal]).terminal.tolist() == [False, True]
+    assert from_dataframe(frame, 0.9, terminal_values={goal: 5}).terminal_values.tolist() == [0, 5]
+
+
+def test_labels_in_a_series_or_an_index_are_not_dropped_in_silence():
+    moves = machine().drop(columns="reward")
+    with pytest.raises(ValueError, match="dict from labels"):
+        from_dataframe(machine(), 0.9, terminal_values=pd.Series({"broken": 1.0}))
+    with pytest.raises(TypeError, match="terminal takes the labels"):
+        from_dataframe(machine(), 0.9, terminal=pd.Series({"new": False, "broken": True}).to_frame())
+    pay = pd.DataFrame({"action": ["run", "service", "replace"], "reward": 1}, ["new", "worn", "broken"])
+    with told("If it holds the state, head it 'state'"):
+        from_dataframe(moves, 0.9, rewards=pay)
+
+
+def test_a_label_that_a_workbook_would_run_gets_a_warning_and_the_manual_keeps_it_text(
+    game, tmp_path, monkeypatch
+):
+    mdp, solution = game
+    with told("'=2' would become a formula"):
+        results = to_dataframe(mdp.replace(state_labels=("=2", "#N/A")), solution)
+    manual = (MACHINE.parents[1] / "docs" / "importing.md").read_text()
+    monkeypatch.chdir(tmp_path)
+    exec(
+        next(x for x in manual.split("```") if "ExcelWriter" in x).removeprefix("python"),
+        globals() | locals(),
+    )
+    cells = openpyxl.load_workbook("results.xlsx").active["A"][1:]
+    assert [(cell.value, cell.data_type) for cell in cells] == [("=2", "s"), ("#N/A", "s")]

@@ -158,9 +158,9 @@ def test_lines_above_the_header(above, warnings, write):
     [
         ("s,a,r,sp\n1,1,0,2\n2,1,1,2", "no column 'probability'.* sampled transition, add a column 'count'"),
         ("s,a,s',chance,r\n0,0,0,1,1", "no column 'probability'.* another heading, rename it"),
-        ("state,action,next_state,probability\n0,0,0,1", "no column 'reward'.*--rewards"),
+        ("state,action,next_state,probability,cost\n0,0,0,1,2", "no column 'reward'.*--minimize"),
         ("state,action,low,high,reward\nlow,x,0.5,0.5,1", "no column 'next_state' or 'probability'"),
-        (",a,b\na,0.5,0.5\nb,0,1", "no header was found"),
+        (",V1,V2\n1,0.5,0.5\n2,0,1", "no header was found.* same labels on its rows and its columns"),
     ],
 )
 def test_a_missing_column_is_named(content, message, write):

@@ -88,7 +88,7 @@ def test_a_zero_as_accountants_write_it(write):
 MISTAKES = {
     "the file is empty": "\n \n",
     "no rows below the header on line 1": HEADER,
-    "no header was found": "\n".join(ROWS),
+    "line 1 holds data, and no header was found": "\n".join(ROWS),
     "line 1: the header has no column 'probability'": SAMPLE.replace("probability", "chance"),
     "give --minimize": SAMPLE.replace("reward", "cost"),
     "line 1: the header has 'acton' but no 'action'": SAMPLE.replace("action", "acton"),

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import re
 import sys
 import zipfile
 from pathlib import Path
@@ -71,6 +72,8 @@ EDITS = {
     "decimal commas among numbers": putting(D2="0,8", E13="-1.200"),
     "footnotes": putting(A16="Source: the plant's records", A17="Rewards are in euros.", C19="Draft"),
     "total": putting(A15="Total", D15=7, E15=-2903),
+    "total of formulas": putting(A15="Total", E15="=SUM(E2:E14)"),
+    "total after a gap": putting(A16="Sum", D16="=SUM(D2:D14)"),
     "comment": putting(A15="# checked"),
     "faults in a column of notes": putting(F1="note", F2="#N/A", F3="=1/0", F20="far below"),
 }
@@ -167,9 +170,49 @@ def test_the_zero_that_xlsxwriter_stores_for_a_formula_is_no_result(path):
             sheet.write_formula("E3", "=2-2", None, *results[1:])
         return path
 
-    assert load(write(6, 0), 0.9).rewards.tolist() == [[6, 0]]
+    with told("the cell E3, .* reads 0, but may never have been computed"):
+        assert load(write(6), 0.9).rewards.tolist() == [[6, 0]]
     with pytest.raises(ValueError, match=r"the cell E2, .* never computed"):
         load(write(), 0.9)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda book, sheet: (book.set_calc_mode("manual"), sheet.write("E3", "=2+3")),
+        lambda _, sheet: sheet.write_formula("E3", "=2+3", None, ""),
+        lambda _, sheet: sheet.write_array_formula("E3:E4", "{=F3:F4}"),
+    ],
+)
+def test_nor_is_it_in_manual_mode_or_in_an_array(edit, path):
+    with xlsxwriter.Workbook(path) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate([HEADER, *ROWS]):
+            sheet.write_row(number, 0, row)
+        edit(book, sheet)
+    with pytest.raises(ValueError, match=r"the cell E3, .* never computed"):
+        load(path, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ('office:value-type="float" office:value="0"><text:p>#DIV/0!</text:p>', "the error #DIV/0!"),
+        ('office:value-type="string" calcext:value-type="error"><text:p>Err:502</text:p>', "the error Err"),
+        (">", "a formula whose result was never computed"),
+    ],
+)
+def test_nor_is_the_zero_that_an_ods_stores_for_an_error(cell, message, tmp_path):
+    faulty = f'<table:table-cell table:formula="of:=1/0" {cell}</table:table-cell>'.encode()
+    with (
+        zipfile.ZipFile(Path(__file__).with_name("machine.ods")) as sound,
+        zipfile.ZipFile(path := tmp_path / "model.ods", "w") as archive,
+    ):
+        for name in sound.namelist():
+            old = rb'<table:table-cell [^>]*office:value="-1500".*?</table:table-cell>'
+            archive.writestr(name, re.sub(old, faulty, sound.read(name)))
+    with pytest.raises(ValueError, match=f"under 'reward', holds {message}"):
+        load(path, 0.9)
 
 
 def test_the_sheet_with_the_columns_is_taken_or_asked_for(path):
@@ -204,7 +247,7 @@ def test_one_workbook_holds_the_transitions_the_rewards_and_a_policy(path):
     policy = [HEADER[:2], ["new", "run"], ["worn", "run"], ["failing", "service"], ["broken", "replace"]]
     rows = [HEADER, *ROWS]
     workbook(path, Pay=[[*row[:3], row[4]] for row in rows], Moves=[row[:4] for row in rows], Plan=policy)
-    with pytest.raises(ValueError, match=r"sheet 'Moves'.* give --rewards"):
+    with told("sheet 'Moves'.* the rewards are 0.* give --rewards"):
         load(path, 0.9)
     with told():
         mdp = load(path, 0.9, rewards=path)
