@@ -11,13 +11,14 @@ from jddvi import MDP
 from jddvi.io.columns import Columns, read_columns
 from jddvi.io.comments import drop_comments_by_labels
 from jddvi.io.endings import PAYOFF_ADVICE
+from jddvi.io.header import COMMENT_MARK
 from jddvi.io.headings import POLICY_LAYOUT, Layout, heading_key
 from jddvi.io.labels import as_integer, labels_or_numbers
 from jddvi.io.lookup import look_up
 from jddvi.io.messages import about
 from jddvi.io.policy import read_policy
 from jddvi.io.quantities import read_numbers
-from jddvi.io.sheet import COMMENT_MARK, Sheet
+from jddvi.io.sheet import Sheet
 from jddvi.io.sources import second_table, sheet_choice
 from jddvi.mdp.episodes import is_running
 from jddvi.mdp.model import allowed_pairs

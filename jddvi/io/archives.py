@@ -1,21 +1,17 @@
 """Reading the arrays of an .npz archive, with a message for each way in which one can be damaged."""
 
 import zipfile
-import zlib
 from collections.abc import Mapping
 from typing import BinaryIO
 
 import numpy as np
 
 from jddvi.io import limits
-from jddvi.io.formats import refuse_archive
+from jddvi.io.formats import READ_ERRORS, refuse_archive
 from jddvi.io.messages import warn
 
 # The kinds of dtype that each array may have, and then its numbers of axes.
 Schema = Mapping[str, tuple[str, *tuple[int, ...]]]
-
-# What zipfile and NumPy raise on damaged bytes.
-READ_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 
 def damaged(cause: object) -> ValueError:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jddvi.io.header import COMMENT_MARK
 from jddvi.io.headings import Layout, bearing, is_index
-from jddvi.io.labels import LabelReader, Labels, clean, is_blank
+from jddvi.io.labels import LabelReader, Labels, clean, is_blank, spell_number
 from jddvi.io.messages import name_lines, warn
 from jddvi.io.numbers import is_number, parse_flag
-from jddvi.io.sheet import COMMENT_MARK, NUMBER_COLUMNS, Block, Sheet, TypedRows
-from jddvi.io.typed import spell_number
+from jddvi.io.sheet import NUMBER_COLUMNS, Block, Sheet, TypedRows
 
 CELLS_SAMPLED = 1000  # to tell what an ignored column holds
 TEXT = np.dtypes.StringDType()

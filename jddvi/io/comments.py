@@ -5,11 +5,11 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from jddvi.io.columns import Columns
+from jddvi.io.header import COMMENT_MARK
 from jddvi.io.headings import is_index
 from jddvi.io.labels import clean
 from jddvi.io.messages import warn
 from jddvi.io.numbers import is_number
-from jddvi.io.sheet import COMMENT_MARK
 
 
 def drop_comments_by_labels(columns: Columns, known: Mapping[str, Sequence[str]]) -> Columns:

@@ -6,13 +6,13 @@ import re
 from collections.abc import Iterator
 from typing import TextIO
 
-from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header, checked_header, find_header
+from jddvi.io.header import COMMENT_MARK, MAX_LINES_ABOVE_HEADER, Header, Row, checked_header, find_header
 from jddvi.io.headings import Layout
 from jddvi.io.labels import clean
 from jddvi.io.messages import warn
 from jddvi.io.numbers import is_number
 from jddvi.io.quoting import split_first_row, split_rows
-from jddvi.io.sheet import COMMENT_MARK, NUMBER_COLUMNS, Block, Row, Sheet
+from jddvi.io.sheet import NUMBER_COLUMNS, Block, Sheet
 from jddvi.io.square import find_matrix
 
 _SEPARATORS = (",;\t", "| ")  # a line that the first split into a header is preferred

@@ -7,9 +7,8 @@ import numpy as np
 from jddvi._base.types import Numbers
 from jddvi.io.entries import discount_field
 from jddvi.io.frames import is_frame
-from jddvi.io.labels import find_labels, labels_or_numbers
+from jddvi.io.labels import as_label, find_labels, labels_or_numbers
 from jddvi.io.spelling import suggestion
-from jddvi.io.typed import as_label
 from jddvi.mdp import MDP
 
 

@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jddvi._base.checks import check_scalar
-from jddvi.io.labels import find_labels
+from jddvi.io.labels import as_label, find_labels
 from jddvi.io.spelling import suggestion
-from jddvi.io.typed import as_label
 
 PAYOFF_ADVICE = "To give it a payoff, use --terminal-value (terminal_values= in Python)."
 

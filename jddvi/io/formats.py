@@ -2,6 +2,7 @@
 
 import re
 import zipfile
+import zlib
 from collections.abc import Collection
 from typing import BinaryIO
 
@@ -11,6 +12,8 @@ _UNPACK = "Unpack it first."
 _AS_ARRAYS = "Read its arrays in Python, and pass them to MDP.from_dense or MDP.from_sparse."
 _AS_ROWS = "Write its transitions as a CSV table, with one row for each."
 HEAD_BYTES = 2**16
+# What zipfile and NumPy raise on damaged bytes.
+READ_ERRORS = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError)
 
 ZIP = b"PK\x03\x04"
 OLE = b"\xd0\xcf\x11\xe0"  # an .xls, or a newer workbook with a password
@@ -76,7 +79,7 @@ def is_zipped_workbook(file: BinaryIO) -> bool:
     try:
         with zipfile.ZipFile(file) as archive:
             return any(map(_WORKBOOK_MEMBER.fullmatch, archive.namelist()))
-    except (zipfile.BadZipFile, OSError, RuntimeError, ValueError):  # its list of members is lost
+    except READ_ERRORS:  # its list of members is lost
         file.seek(0)
         return bool(_FIRST_WORKBOOK_MEMBER.match(file.read(100)))
     finally:

@@ -8,14 +8,14 @@ import numpy as np
 
 from jddvi.io.arrow import arrow_cells, arrow_index, is_plain_type
 from jddvi.io.extra import import_extra
-from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header, is_data
+from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header, Row, is_data
 from jddvi.io.headings import Layout
-from jddvi.io.labels import label_key
+from jddvi.io.labels import as_label, label_key
 from jddvi.io.messages import library_errors
 from jddvi.io.numbers import is_number
-from jddvi.io.sheet import Row, Sheet, TypedRows
+from jddvi.io.sheet import Sheet, TypedRows
 from jddvi.io.square import find_matrix
-from jddvi.io.typed import TypedColumn, as_label
+from jddvi.io.typed import TypedColumn
 
 if TYPE_CHECKING:
     import narwhals as nw

@@ -7,11 +7,11 @@ import numpy as np
 
 from jddvi._base.numerics import is_concrete
 from jddvi.io.columns import CELLS_SAMPLED, Columns
+from jddvi.io.header import COMMENT_MARK
 from jddvi.io.headings import bearing, heading_key
 from jddvi.io.labels import clean, is_blank
 from jddvi.io.messages import warn
 from jddvi.io.numbers import is_number, parse_flag, parse_number
-from jddvi.io.sheet import COMMENT_MARK
 
 # For each kind of `headings.bearing`, and for any other column of numbers or flags.
 _ADVICE = {

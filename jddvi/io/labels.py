@@ -2,8 +2,10 @@
 
 import array
 import collections
+import datetime
 import decimal
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
@@ -71,6 +73,39 @@ class LabelReader:
 def clean(label: str) -> str:
     """Remove the differences that nobody can see: surrounding space, and how an accent is stored."""
     return unicodedata.normalize("NFC", label.strip().strip(_INVISIBLE).strip())
+
+
+def spell_number(number: float | np.floating) -> str:
+    """With every digit, and `1` for 1.0: one missing value turns a column of integers into floats."""
+    return str(int(number)) if number.is_integer() and abs(float(number)) < 2**64 else str(number)
+
+
+def as_text(value: Any) -> str:
+    """A value as a heading or a label. A date at midnight has no time."""
+    if isinstance(value, str):
+        return str(value)
+    if value is None:
+        return ""
+    if isinstance(value, float | np.floating):
+        return "" if math.isnan(value) else spell_number(value)
+    if isinstance(value, bytes):
+        return value.decode("utf-8", "backslashreplace")
+    if isinstance(value, datetime.datetime):
+        return str(value).removesuffix(" 00:00:00")
+    return str(_plain(value))
+
+
+def as_label(value: object) -> str:
+    return clean(as_text(value))
+
+
+def _plain(value: Any) -> Any:
+    """Without NumPy's types, so that a state (1, 2) is not spelt `(np.int64(1), np.int64(2))`."""
+    if isinstance(value, tuple):
+        return tuple(map(_plain, value))
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return value.tolist() if isinstance(value, np.ndarray | np.number | np.bool_ | np.str_) else value
 
 
 def is_blank(cell: str) -> bool:

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jddvi.io.columns import TEXT, Columns
+from jddvi.io.header import COMMENT_MARK
 from jddvi.io.headings import heading_key
 from jddvi.io.labels import Labels, clean, is_blank, label_key
 from jddvi.io.messages import warn
 from jddvi.io.numbers import is_number
 from jddvi.io.options import Options
 from jddvi.io.quantities import read_numbers
-from jddvi.io.sheet import COMMENT_MARK, Sheet
+from jddvi.io.sheet import Sheet
 from jddvi.io.spelling import suggestion
 from jddvi.io.square import TOTAL
 

@@ -7,8 +7,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TextIO
 
+from jddvi.io.header import COMMENT_MARK, Row
 from jddvi.io.limits import MAX_TABLE_BYTES
-from jddvi.io.sheet import COMMENT_MARK, Block, Row
+from jddvi.io.sheet import Block
 
 _CHARACTERS_PER_BLOCK = 2**14  # few enough that the garbage collector never walks many rows
 _limit_lock = threading.Lock()

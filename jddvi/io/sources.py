@@ -8,7 +8,6 @@ from contextlib import contextmanager, suppress
 from typing import Any, BinaryIO
 
 from jddvi.io import formats
-from jddvi.io.archives import READ_ERRORS
 from jddvi.io.delimited import read_sheet
 from jddvi.io.frames import read_frame
 from jddvi.io.headings import Layout
@@ -108,7 +107,7 @@ def _refuse_other_format(data: bytes) -> None:
     formats.refuse_binary_format(data)
     if data.startswith(formats.ZIP):
         members = []
-        with suppress(*READ_ERRORS):
+        with suppress(*formats.READ_ERRORS):
             members = zipfile.ZipFile(io.BytesIO(data)).namelist()
         formats.refuse_archive(members)
         raise ValueError("this is an .npz or a damaged zip archive, not a table.")

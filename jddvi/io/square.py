@@ -5,11 +5,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header
+from jddvi.io.header import COMMENT_MARK, MAX_LINES_ABOVE_HEADER, Header, Row
 from jddvi.io.headings import Layout, heading_key
 from jddvi.io.labels import is_blank, label_key
 from jddvi.io.numbers import is_number, parse_number
-from jddvi.io.sheet import COMMENT_MARK, Row
 
 TOTAL = re.compile(r"(grand |row |column )?(totals?|sum):?", re.IGNORECASE)
 _COLUMNS_SAMPLED = 20

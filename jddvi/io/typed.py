@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jddvi.io.labels import LabelReader, Labels, clean
+from jddvi.io.labels import LabelReader, Labels, as_text, clean, spell_number
 
 _LARGEST_EXACT_INTEGER = 2**53
 
@@ -83,39 +83,6 @@ class TypedColumn(NamedTuple):
         is_narrow = distinct.dtype.kind == "f" and distinct.itemsize < 8
         spell = spell_number if distinct.dtype.kind == "f" else str
         return Labels([*self.texts.names, *map(spell, distinct if is_narrow else distinct.tolist())], codes)
-
-
-def spell_number(number: float | np.floating) -> str:
-    """With every digit, and `1` for 1.0: one missing value turns a column of integers into floats."""
-    return str(int(number)) if number.is_integer() and abs(float(number)) < 2**64 else str(number)
-
-
-def as_text(value: Any) -> str:
-    """A value as a heading or a label. A date at midnight has no time."""
-    if isinstance(value, str):
-        return str(value)
-    if value is None:
-        return ""
-    if isinstance(value, float | np.floating):
-        return "" if math.isnan(value) else spell_number(value)
-    if isinstance(value, bytes):
-        return value.decode("utf-8", "backslashreplace")
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    return str(_plain(value))
-
-
-def as_label(value: object) -> str:
-    return clean(as_text(value))
-
-
-def _plain(value: Any) -> Any:
-    """Without NumPy's types, so that a state (1, 2) is not spelt `(np.int64(1), np.int64(2))`."""
-    if isinstance(value, tuple):
-        return tuple(map(_plain, value))
-    if isinstance(value, list):
-        return list(map(_plain, value))
-    return value.tolist() if isinstance(value, np.ndarray | np.number | np.bool_ | np.str_) else value
 
 
 def _as_float(value: Any) -> float:

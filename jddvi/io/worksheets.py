@@ -4,14 +4,15 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from jddvi.io.header import MAX_LINES_ABOVE_HEADER, Header, checked_header, find_header
+from jddvi.io.header import COMMENT_MARK, MAX_LINES_ABOVE_HEADER, Header, Row, checked_header, find_header
 from jddvi.io.headings import Layout
+from jddvi.io.labels import as_label
 from jddvi.io.markup import Faults, cell_name
 from jddvi.io.messages import warn
 from jddvi.io.numbers import parse_flag
-from jddvi.io.sheet import COMMENT_MARK, NUMBER_COLUMNS, Row, Sheet, TypedRows
+from jddvi.io.sheet import NUMBER_COLUMNS, Sheet, TypedRows
 from jddvi.io.square import TOTAL, find_matrix
-from jddvi.io.typed import TypedColumn, as_label
+from jddvi.io.typed import TypedColumn
 
 Cells = list[list[object]]  # a rectangle from A1, with "" in an empty cell
 Merged = Iterable[tuple[tuple[int, int], tuple[int, int]]]  # the first and the last cell of each range
