@@ -12,7 +12,7 @@ import jddvi
 from jddvi import MDP
 from jddvi.cli.arguments import method_classes
 from jddvi.cli.report import ProgressLog, round_up, summary
-from jddvi.io.labels import labels_or_numbers
+from jddvi.io.common.labels import labels_or_numbers
 from jddvi.methods.base import NoControlFormError
 from jddvi.methods.stepping import traits_of
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from jddvi import MDP
 from jddvi.cli import tables
-from jddvi.io.endings import Endings
+from jddvi.io.common.endings import Endings
+from jddvi.io.common.labels import clean, find_labels, labels_or_numbers
+from jddvi.io.common.options import Options
+from jddvi.io.common.spelling import suggestion
 from jddvi.io.files import read_model
-from jddvi.io.labels import clean, find_labels, labels_or_numbers
-from jddvi.io.options import Options
-from jddvi.io.sources import opened
-from jddvi.io.spelling import suggestion
+from jddvi.io.sheets.sources import opened
 from jddvi.mdp.episodes import is_running
 from jddvi.mdp.model import allowed_pairs
 

@@ -10,7 +10,7 @@ from jddvi._base.atomic import atomic_write, is_stream
 from jddvi._base.warning import warn
 from jddvi.cli import interrupts
 from jddvi.cli.streams import print_bytes
-from jddvi.io.formats import WORKBOOK_SUFFIXES
+from jddvi.io.sheets.formats import WORKBOOK_SUFFIXES
 
 
 def check_destinations(args: argparse.Namespace) -> None:

@@ -8,18 +8,18 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from jddvi import MDP
-from jddvi.io.columns import Columns, read_columns
-from jddvi.io.comments import drop_comments_by_labels
-from jddvi.io.endings import PAYOFF_ADVICE
-from jddvi.io.header import COMMENT_MARK
-from jddvi.io.headings import POLICY_LAYOUT, Layout, heading_key
-from jddvi.io.labels import as_integer, labels_or_numbers
-from jddvi.io.lookup import look_up
-from jddvi.io.messages import about
-from jddvi.io.policy import read_policy
-from jddvi.io.quantities import read_numbers
-from jddvi.io.sheet import Sheet
-from jddvi.io.sources import second_table, sheet_choice
+from jddvi.io.cells.header import COMMENT_MARK
+from jddvi.io.cells.headings import POLICY_LAYOUT, Layout, heading_key
+from jddvi.io.cells.sheet import Sheet
+from jddvi.io.common.endings import PAYOFF_ADVICE
+from jddvi.io.common.labels import as_integer, labels_or_numbers
+from jddvi.io.common.messages import about
+from jddvi.io.sheets.sources import second_table, sheet_choice
+from jddvi.io.tables.columns import Columns, read_columns
+from jddvi.io.tables.comments import drop_comments_by_labels
+from jddvi.io.tables.lookup import look_up
+from jddvi.io.tables.policy import read_policy
+from jddvi.io.tables.quantities import read_numbers
 from jddvi.mdp.episodes import is_running
 from jddvi.mdp.model import allowed_pairs
 

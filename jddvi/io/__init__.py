@@ -1,10 +1,10 @@
 """Models from other libraries and from files. Importing this module loads none of those libraries."""
 
+from jddvi.io.adapters.gymnasium import from_gymnasium
+from jddvi.io.adapters.mdptoolbox import from_mdptoolbox
+from jddvi.io.adapters.quantecon import from_quantecon
 from jddvi.io.dataframes import from_dataframe, to_dataframe
 from jddvi.io.files import load, load_policy, save
-from jddvi.io.gymnasium import from_gymnasium
-from jddvi.io.mdptoolbox import from_mdptoolbox
-from jddvi.io.quantecon import from_quantecon
 
 __all__ = [
     "from_dataframe",

@@ -9,11 +9,11 @@ import numpy as np
 
 from jddvi._base.types import Numbers
 from jddvi._base.warning import warn
-from jddvi.io.endings import Endings
+from jddvi.io.common.endings import Endings
+from jddvi.io.common.options import Options
 from jddvi.io.files import check_table, read_table
-from jddvi.io.frames import is_frame
-from jddvi.io.options import Options
-from jddvi.io.sources import Path, is_path, sheet_of_frame
+from jddvi.io.sheets.frames import is_frame
+from jddvi.io.sheets.sources import Path, is_path, sheet_of_frame
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import is_running
 

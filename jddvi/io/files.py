@@ -1,9 +1,4 @@
-"""The public readers and the writer, which choose the format and put the file's name on every error.
-
-`sources` makes a `Sheet` of a text (`text`, `delimited`), a workbook (`workbooks`), Parquet or a data frame
-(`frames`). Every sheet then passes through `columns` (rows to columns), `transitions` (labels and numbers)
-and `table` (the checks on whole pairs, and the model). `rewards` and `policy` start from the columns too.
-"""
+"""The public readers and the writer, which choose the format and put the file's name on every error."""
 
 import functools
 import os
@@ -14,19 +9,15 @@ import numpy as np
 
 from jddvi._base.atomic import atomic_write
 from jddvi._base.types import Numbers
-from jddvi.io.columns import Columns
-from jddvi.io.costs import note_costs
-from jddvi.io.discounts import has_labels, with_discount
-from jddvi.io.endings import Endings
-from jddvi.io.frames import is_frame
-from jddvi.io.headings import POLICY_LAYOUT, Layout, is_index, model_layout, reward_layout
-from jddvi.io.messages import about, warn
-from jddvi.io.npz import read_npz, write_npz
-from jddvi.io.options import Options
-from jddvi.io.policy import read_policy
-from jddvi.io.rewards import read_rewards
-from jddvi.io.sheet import Sheet
-from jddvi.io.sources import (
+from jddvi.io.cells.headings import POLICY_LAYOUT, Layout, is_index, model_layout, reward_layout
+from jddvi.io.cells.sheet import Sheet
+from jddvi.io.common.endings import Endings
+from jddvi.io.common.messages import about, warn
+from jddvi.io.common.options import Options
+from jddvi.io.npz.costs import note_costs
+from jddvi.io.npz.model import read_npz, write_npz
+from jddvi.io.sheets.frames import is_frame
+from jddvi.io.sheets.sources import (
     Path,
     has_npz_suffix,
     is_path,
@@ -36,9 +27,13 @@ from jddvi.io.sources import (
     sheet_choice,
     sheet_of_file,
 )
-from jddvi.io.table import checked_parts
-from jddvi.io.transitions import Transitions, read_transitions
-from jddvi.io.workbooks import SheetChoice
+from jddvi.io.sheets.workbooks import SheetChoice
+from jddvi.io.tables.columns import Columns
+from jddvi.io.tables.discounts import has_labels, with_discount
+from jddvi.io.tables.policy import read_policy
+from jddvi.io.tables.rewards import read_rewards
+from jddvi.io.tables.table import checked_parts
+from jddvi.io.tables.transitions import Transitions, read_transitions
 from jddvi.mdp import MDP
 
 

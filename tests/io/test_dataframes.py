@@ -17,7 +17,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jddvi
-from jddvi.io import from_dataframe, limits, load, load_policy, save, to_dataframe
+from jddvi.io import from_dataframe, load, load_policy, save, to_dataframe
+from jddvi.io.common import limits
 from tests.io.tables import HEADER, MACHINE, contents, pairs, table, told
 
 LABELS = ["state", "action", "next_state"]

@@ -14,8 +14,9 @@ from hypothesis import strategies as st
 
 import jddvi
 from jddvi._base.atomic import atomic_write
-from jddvi.io import from_gymnasium, limits, load, save
-from jddvi.io.labels import clean
+from jddvi.io import from_gymnasium, load, save
+from jddvi.io.common import limits
+from jddvi.io.common.labels import clean
 from tests.io.tables import altered_npz, pairs, table, to_dense, told
 
 FORMAT_1 = Path(__file__).with_name("format_1.npz")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from jddvi.io.numbers import parse_number
+from jddvi.io.cells.numbers import parse_number
 
 
 @pytest.mark.parametrize(

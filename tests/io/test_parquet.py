@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from jddvi.io import from_dataframe, limits, load
+from jddvi.io import from_dataframe, load
+from jddvi.io.common import limits
 from tests.io.tables import contents, told
 
 DAYS = pd.date_range("2024-01-01", periods=3)

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jddvi
-from jddvi.io import limits, load, load_policy
+from jddvi.io import load, load_policy
+from jddvi.io.common import limits
 from tests.io.tables import pairs, table, to_dense, told
 
 SAMPLE = (Path(__file__).parents[2] / "examples" / "machine.csv").read_text()

@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 import xlsxwriter
 
-from jddvi.io import limits, load, load_policy
+from jddvi.io import load, load_policy
+from jddvi.io.common import limits
 from tests.io.tables import MACHINE, contents, pairs, told
 from tests.io.workbooks import machine_rows, workbook
 

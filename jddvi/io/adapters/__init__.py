@@ -1,0 +1,1 @@
+"""Models from Gymnasium, QuantEcon and pymdptoolbox."""

@@ -1,0 +1,1 @@
+"""A sheet of cells, whatever it came from: its header, and what its headings and numbers mean."""

@@ -1,0 +1,1 @@
+"""What every reader shares: labels, options, limits and messages."""
