@@ -37,6 +37,7 @@ TEXTS = {
     "empty corner and cells": TEXT.replace("today", "").replace(",0,", ",,").replace(",0\n", ",\n"),
     "dashes": TEXT.replace(",0,", ",-,"),
     "semicolons": TEXT.replace(",", ";").replace(".", ","),
+    "headings in capitals": TEXT.replace("today,dry,snow,wet", "TODAY,DRY,SNOW,WET"),
     "tabs": TEXT.replace("today", "").replace(",", "\t"),
     "aligned": frame().rename_axis(None).to_string(),
     "no corner": TEXT.replace("today,", ""),
@@ -46,7 +47,7 @@ TEXTS = {
     "unit in the corner": "from (%),dry,snow,wet\nwet,25,25,50\ndry,87.5,0,12.5\nsnow,0,100,0",
     "title and notes": f"Weather, 2024\n\n{TEXT}# checked, twice\n\nSource: our records\n",
     "row numbers": frame().reset_index().to_csv(),
-    "labels last": frame().assign(state=STATES).to_csv(index=False),
+    "labels last": frame().assign(today=STATES).to_csv(index=False),
     "notes": frame().assign(note=["often", "", "rare"]).to_csv(),
     "row totals": frame().assign(Total=1).to_csv(),
     "both totals": frame().assign(Total=1).to_csv() + "Total,1.125,1.25,0.625,3\n",
@@ -132,7 +133,15 @@ def test_the_years_to_default(write):
 
 @pytest.mark.parametrize(
     "labels",
-    [[2, 0, 1], [3, 1, 2], ["s", "j", "p"], ["S", "I", "R"], ["#1", "NA", "-"], ["state", "cost", "All"]],
+    [
+        [2, 0, 1],
+        [3, 1, 2],
+        ["s", "j", "p"],
+        ["S", "I", "R"],
+        ["a", "A", "two\nlines"],
+        ["#1", "NA", "-"],
+        ["state", "cost", "All"],
+    ],
     ids=str,
 )
 def test_any_labels_keep_the_order_of_the_rows(labels, write, tmp_path):
@@ -190,13 +199,16 @@ def test_a_cross_tabulation_with_margins_and_a_state_that_is_never_left():
         (TEXT.replace("0.875", "#DIV/0!"), "line 3: the probability '#DIV/0!' is not a number"),
         (TEXT.replace("0,1,0", ",,"), "line 4: .* 'snow' sum to 0.* --terminal"),
         (TEXT.replace("0,1,0", "0,1"), "line 4 ends before its last column"),
-        (TEXT.replace("\ndry", "\nDry"), "the column 'dry' has no row. Did you mean 'Dry'"),
+        (TEXT.replace("\ndry", "\ndrry"), "the column 'dry' has no row. Did you mean 'drry'"),
         (TEXT.removesuffix("snow,0,1,0\n"), "the column 'snow' has no row.* --terminal"),
         (",S,I,R\nS,0.5,0.5,0\nI,0,0.5,0.5\n", "the column 'R' has no row"),
         (TEXT + "wet,0,0,1\n", "lines 2, 5: the matrix has more than one row 'wet'"),
         (",a,b,a\na,0.5,0,0.5\nb,0,1,0\n", "more than one column 'a'"),
         (",a,b\na,3,1\nb,2,7\n", "counts or percentages, give --normalize"),
         (PAID.replace("reward", "cost"), "--minimize"),
+        (",a,reward,reward\na,1,2,3\n", "more than one column 'reward'"),
+        (",a,reward\na,1,\n", "line 2: the reward is empty"),
+        (",X1,X2\n1,0.5,0.5\n2,0,1\n", "no header was found in the first"),
         (PAID.replace("-2", ""), "line 4: the reward is empty"),
         ("a,R,b,0.8,1\na,R,a,0.2,0\nb,L,a,1,0\n", "line 1 holds data"),
         ("# moves\nstart,go,end,1,0\nend,go,end,1,0\n", "line 2 holds data"),
@@ -207,6 +219,18 @@ def test_a_cross_tabulation_with_margins_and_a_state_that_is_never_left():
 def test_faults_are_named(text, message, write):
     with pytest.raises(ValueError, match=message):
         load(write(text), 1)
+
+
+def test_an_index_with_other_labels_is_not_read_by_position():
+    for index in (["y", "x"], [1, 0]):
+        with pytest.raises(ValueError, match="same labels on its rows and its columns"):
+            from_dataframe(pd.DataFrame([[0.5, 0.5], [0, 1]], index, ["a", "b"]), 1)
+
+
+def test_a_row_may_end_the_episode(write):
+    with told():
+        mdp = load(write(",a,b,reward,done\na,0.5,0.5,1,no\nb,0,1,2,yes\n"), 1)
+    assert pairs(mdp) == {"a": (1, {"a": 0.5, "b": 0.5}), "b": (2, {None: 1})}
 
 
 def test_normalize_does_not_hide_a_transpose():

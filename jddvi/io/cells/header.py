@@ -46,8 +46,9 @@ def checked_header(header: Header | None, rows: Mapping[int, Row], layout: Layou
     """Refuse a table whose first `rows`, by line, have no usable header."""
     if header is None or (layout.lacking(header.positions) and not header.is_matrix):
         widths = {line: sum(map(bool, row)) for line, row in rows.items() if not COMMENT_MARK.match(row[0])}
-        line = max(widths, key=widths.__getitem__, default=0)
-        if widths.get(line, 0) > 1 and is_data(rows[line]) and (header is None or is_data(header.cells)):
+        least = max(max(widths.values(), default=0) - 1, 2)  # the header of a matrix has no corner
+        line = next((line for line, width in widths.items() if width >= least), None)
+        if line and is_data(rows[line]) and (header is None or is_data(header.cells)):
             raise ValueError(
                 f"{unit} {line} holds data, and no header was found above it. Add a {unit} that names the "
                 f"columns. {layout.describe()}"

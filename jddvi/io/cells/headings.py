@@ -96,7 +96,8 @@ class Layout:
 
     def positions(self, header: Sequence[str]) -> dict[str, int]:
         """Where the header has each column that it has."""
-        free = {heading_key(heading): i for i, heading in reversed(list(enumerate(header)))}
+        words = [(i, heading) for i, heading in enumerate(header) if not heading[:1].isdigit()]  # for speed
+        free = {heading_key(heading): i for i, heading in reversed(words)}
         positions = {}
         if self._arrives_in_state(free):
             positions["next_state"] = free.pop("state")

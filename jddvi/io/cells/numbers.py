@@ -4,6 +4,8 @@ import re
 
 import numpy as np
 
+from jddvi.io.common.labels import is_blank
+
 # Not NFKC, which would turn 10² into 102.
 _PLAIN_CHARACTERS = (
     {code + 0xFEE0: chr(code) for code in range(0x21, 0x7F)}  # full-width forms
@@ -62,6 +64,11 @@ def parse_number(cell: str, mark: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return any(parse_number(cell, mark) is not None for mark in OTHER_MARK)
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether a cell holds a number, a flag or nothing."""
+    return is_blank(cell) or is_number(cell) or parse_flag(cell) is not None
 
 
 def parse_flag(cell: str) -> bool | None:

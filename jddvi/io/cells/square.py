@@ -38,31 +38,38 @@ def find_matrix(
             headings = ["", *headings]  # R and aligned text leave out the corner
         position = _label_column(headings, below, layout, is_listed)
         if position is not None and not (unlabelled and is_number(headings[position])):
-            return Header(headings, {"state": position}, separator, line, line, is_matrix=True)
+            last_line = line + "".join(headings).count("\n") if separator else line
+            return Header(headings, {"state": position}, separator, line, last_line, is_matrix=True)
     return unlabelled
 
 
 def _label_column(headings: Row, rows: Sequence[Row], layout: Layout, is_listed: bool) -> int | None:
     """The column that repeats the headings, beside numbers. Row numbers may come before it."""
+    rows = [row for row in rows if len(row) - row.count("") > 1]
     named = [i for i, heading in enumerate(headings) if heading.lower() in ("state", "from")]
-    rows = [row for row in rows if sum(map(bool, row[:50])) > 1 or any(row[50:])]
-    for position in (i for i in (*named[:1], 2, 1, 0) if i < len(headings)):
-        corner, cells = headings[position], [row[position] for row in rows if position < len(row)]
-        labels = {label_key(cell) for cell in cells if cell and not TOTAL.fullmatch(cell)}
-        columns = {label_key(name): i for i, name in enumerate(headings) if name and i != position}
-        labels -= {label for label in labels - columns.keys() if COMMENT_MARK.match(label)}
+    known = set(headings) - {""}
+    repeating = [i for row in rows[:1] for i, cell in enumerate(row) if cell in known and not is_number(cell)]
+    for position in (i for i in dict.fromkeys([*named[:1], *repeating[:1], 2, 1, 0]) if i < len(headings)):
+        corner = headings[position]
+        if position and (is_number(corner) or layout.meaning(corner) == "reward"):
+            continue
+        cells = [row[position] for row in rows if position < len(row)]
+        columns = {_key(name): i for i, name in enumerate(headings) if name and i != position}
+        labels = {_key(cell) for cell in cells if cell and not TOTAL.fullmatch(cell)}
+        labels -= set(filter(COMMENT_MARK.match, labels - columns.keys()))
         matched = sorted(columns[label] for label in labels & columns.keys())
         if not matched or 2 * len(matched) < len(labels):
             continue
-        others = {heading_key(name) for name in (corner, *(columns.keys() - labels))}
-        if "action" in others or (position and layout.meaning(corner) == "reward"):
+        if "action" in map(heading_key, [corner, *(columns.keys() - labels)]):
             continue
-        # In a line of data, the first cell is a number too, and the others match only by chance.
-        is_exact = len(matched) == len(labels) == len(cells) >= min(len(columns), MAX_LINES_ABOVE_HEADER // 2)
-        is_exact &= len(columns) == sum(map(bool, headings)) - 1
-        if is_number(corner) and (position or (not is_exact and any(map(is_number, columns)))):
+        # A line of data starts with a number too, and its other cells match the labels only by chance.
+        is_exact = len(matched) == len(cells) >= min(len(columns), MAX_LINES_ABOVE_HEADER // 2)
+        is_exact &= len(columns) == len(headings) - headings.count("") - 1
+        if is_number(corner) and not is_exact and any(map(is_number, columns)):
             continue
-        if is_listed and (2 * len(matched) <= min(len(columns), 100) or layout.meaning(corner) == "action"):
+        # Headings that a list could have need more evidence.
+        is_few = 2 * len(matched) <= min(len(columns), MAX_LINES_ABOVE_HEADER)
+        if is_listed and (is_few or layout.meaning(corner) == "action"):
             continue
         is_doubtful = is_listed or 2 * len(matched) == len(labels)
         sampled = (list(columns.values()) if is_doubtful else matched)[:_COLUMNS_SAMPLED]
@@ -73,18 +80,28 @@ def _label_column(headings: Row, rows: Sequence[Row], layout: Layout, is_listed:
     return None
 
 
+def _key(label: str) -> str:
+    return label_key(label).casefold()
+
+
 def _without_row_labels(rows: Mapping[int, Row], separator: str, is_cut: bool) -> Header | None:
     """A square of numbers, with or without headings. Only its sums tell it from a list with no header."""
     rows = {line: row for line, row in rows.items() if not COMMENT_MARK.match(row[0])}
-    used = sorted({i for row in rows.values() if sum(map(bool, row)) > 1 for i, x in enumerate(row) if x})
-    rows = {line: row for line, row in rows.items() if sum(map(bool, row)) > 1 or any(map(is_number, row))}
+    wide = {line for line, row in rows.items() if len(row) - row.count("") > 1}
+    used = sorted({i for line in wide for i, cell in enumerate(rows[line]) if cell})
+    rows = {line: row for line, row in rows.items() if line in wide or any(map(is_number, row))}
     if len(used) < 2 or not (len(rows) - len(used) in (0, 1) or (is_cut and len(rows) < len(used))):
         return None
     first_line, first = next(iter(rows.items()))
-    numbers = np.array([[_number(row[i]) if i < len(row) else np.nan for i in used] for row in rows.values()])
-    has_headings = len(rows) > len(used) or (is_cut and not _are_distributions(numbers[:1]))
-    numbers = numbers[int(has_headings) :]
-    if not (_are_distributions(numbers) or _are_distributions(numbers.T)):
+
+    def numbers(row: Row) -> list[float | None]:
+        return [_number(row[i]) if i < len(row) else None for i in used]
+
+    if None in numbers(next(reversed(rows.values()))):  # which spares a labelled matrix the rest
+        return None
+    square = np.array(list(map(numbers, rows.values())), float)
+    has_headings = len(rows) > len(used) or (is_cut and not _are_distributions(square[:1]))
+    if not any(_are_distributions(x) for x in (square[int(has_headings) :], square[int(has_headings) :].T)):
         return None
     if has_headings:
         return Header(first, {}, separator, first_line, first_line, is_matrix=True)
@@ -98,4 +115,4 @@ def _number(cell: str) -> float | None:
 
 
 def _are_distributions(numbers: np.ndarray) -> bool:
-    return bool(np.all(np.abs(numbers.astype(float).sum(axis=1) - 1) < 0.05))
+    return bool(np.all(np.abs(numbers.sum(axis=1) - 1) < 0.05))

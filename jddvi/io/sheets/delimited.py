@@ -57,8 +57,7 @@ def _find_header(top: list[str], layout: Layout) -> Header:
     is_complete = listed is not None and not layout.lacking(listed.positions)
     readings, is_cut = [], len(top) > MAX_LINES_ABOVE_HEADER + 1
     for separator in [listed.separator] if listed and is_complete else "".join(_SEPARATORS):
-        rows = {i: _cells(line, separator) for i, line in enumerate(top, start=1) if line.strip()}
-        rows = {i: row for i, row in rows.items() if row and not _DECORATION.fullmatch("".join(row))}
+        rows = dict(_first_rows(top, separator))
         if matrix := find_matrix(rows, layout, listed, separator, is_cut=is_cut):
             return matrix
         if separator != " " or any(all(map(is_number, filter(None, row))) for row in rows.values()):
@@ -67,8 +66,13 @@ def _find_header(top: list[str], layout: Layout) -> Header:
     return checked_header(listed, widest, layout, "line")
 
 
-def _cells(line: str, separator: str) -> Row:
-    return list(map(clean, split_first_row([line], separator)[0]))
+def _first_rows(top: list[str], separator: str) -> Iterator[tuple[int, Row]]:
+    start = 0
+    while start < len(top):
+        cells, num_lines = split_first_row(top[start : start + _MAX_LINES_OF_HEADER], separator)
+        if top[start].strip() and not _DECORATION.fullmatch("".join(cells).strip()):
+            yield start + 1, list(map(clean, cells))
+        start += num_lines
 
 
 def _possible_headers(top: list[str], layout: Layout) -> Iterator[Header]:

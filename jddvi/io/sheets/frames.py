@@ -161,7 +161,10 @@ def _matrix_header(columns: list[Column], rows: np.ndarray, layout: Layout) -> H
     header = found(list(range(len(columns))))
     if header and header.positions:
         return header
-    header = found([i for i, column in enumerate(columns) if column.name is not None])
+    named = [i for i, column in enumerate(columns) if column.name is not None]
+    if any(cells != list(map(str, rows)) for i, cells in enumerate(samples) if i not in named):
+        return None  # the index has labels, and they are not those of the columns
+    header = found(named)
     return header if header and not header.positions else None
 
 

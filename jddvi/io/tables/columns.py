@@ -11,7 +11,7 @@ import numpy as np
 
 from jddvi.io.cells.header import COMMENT_MARK
 from jddvi.io.cells.headings import Layout, bearing, is_index
-from jddvi.io.cells.numbers import is_number, parse_flag
+from jddvi.io.cells.numbers import is_quantity, parse_flag
 from jddvi.io.cells.sheet import NUMBER_COLUMNS, Block, Sheet, TypedRows
 from jddvi.io.common.labels import LabelReader, Labels, clean, is_blank, spell_number
 from jddvi.io.common.messages import name_lines, warn
@@ -151,7 +151,7 @@ def _read_text(sheet: Sheet, roles: _Roles) -> Columns:
             reader.add(cells[positions[name]])
         for position in [i for i in unsure if any(cells[i])]:  # its first entries show what it holds
             unsure.remove(position)
-            if all(map(_is_quantity, cells[position])):
+            if all(map(is_quantity, cells[position])):
                 watched.append(position)
             else:
                 del texts[position]
@@ -211,16 +211,12 @@ def _first_quantity(table: TypedRows, position: int) -> str:
     for rows in (slice(CELLS_SAMPLED), slice(None)):
         cells = table.column(position, rows).labels().names[:CELLS_SAMPLED]
         if telling := [cell for cell in cells if not is_blank(cell) and parse_flag(cell) is not False]:
-            return telling[0] if all(map(_is_quantity, telling)) else ""
+            return telling[0] if all(map(is_quantity, telling)) else ""
     return ""
 
 
 def _may_matter(heading: str, layout: Layout) -> bool:
     return bool(layout.meaning(heading) or (layout.describes_model and bearing(heading)))
-
-
-def _is_quantity(cell: str) -> bool:
-    return is_blank(cell) or is_number(cell) or parse_flag(cell) is not None
 
 
 def _warn_of_unnamed_cell(block: Block, position: int) -> bool:

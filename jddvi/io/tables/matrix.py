@@ -2,13 +2,14 @@
 
 import collections
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jddvi.io.cells.header import COMMENT_MARK
 from jddvi.io.cells.headings import heading_key
-from jddvi.io.cells.numbers import is_number
+from jddvi.io.cells.numbers import is_number, is_quantity
 from jddvi.io.cells.sheet import Sheet
 from jddvi.io.cells.square import TOTAL
 from jddvi.io.common.labels import Labels, clean, is_blank, label_key
@@ -18,7 +19,7 @@ from jddvi.io.common.spelling import suggestion
 from jddvi.io.tables.columns import TEXT, Columns
 from jddvi.io.tables.quantities import read_numbers
 
-_NAMES = ["state", "next_state", "probability", "reward"]
+_NAMES = ["state", "next_state", "probability"]
 
 
 class _Entries(NamedTuple):
@@ -35,7 +36,7 @@ class _Entries(NamedTuple):
     def of_column(self, position: int, rows: np.ndarray) -> "_Entries":
         """The cells of one column in some rows, which may repeat."""
         own = self.select(self.columns == position)
-        places = np.full(max(self.rows.max(), rows.max()) + 1, -1)
+        places = np.full(max(self.rows.max(initial=0), rows.max()) + 1, -1)
         places[own.rows] = np.arange(len(own.rows))
         return _joined([own, _cells(np.array([0]), np.array([position]), "")]).select(places[rows])
 
@@ -47,12 +48,7 @@ def read_matrix(sheet: Sheet, options: Options) -> Columns:
     """Match the columns to the rows by label. One that has no row is a terminal state, or no state."""
     header = list(map(clean, sheet.header))
     lines, labels = _row_labels(sheet)
-    is_named = {label_key(label): label for label in (*options.endings.labels, *labels) if label}
-    headed = [i for i, heading in enumerate(header) if heading and i != sheet.positions.get("state")]
-    targets = {i: is_named[label_key(header[i])] for i in headed if label_key(header[i]) in is_named}
-    for label, count in collections.Counter(targets.values()).items():
-        if count > 1:
-            raise ValueError(f"the matrix has more than one column {label!r}.")
+    targets = _columns_of_states(sheet, header, labels, options.endings.labels)
     entries = _read_entries(sheet, targets)
 
     # A comment or a footnote has no column.
@@ -83,7 +79,23 @@ def read_matrix(sheet: Sheet, options: Options) -> Columns:
     next_states = Labels(names, listed.columns).among(dict.fromkeys([*states.names, *targets.values()]))
     keys = {"state": Labels(states.names, states.codes[listed.rows]), "next_state": next_states}
     columns = dataclasses.replace(_as_columns(sheet, lines, listed), labels=keys)
-    return _with_others(columns, {header[i]: entries.of_column(i, listed.rows) for i in others})
+    headings = [header[i] or f"column {i + 1}" for i in others]
+    return _with_others(columns, headings, [entries.of_column(i, listed.rows) for i in others])
+
+
+def _columns_of_states(
+    sheet: Sheet, header: list[str], labels: list[str], terminal: Sequence[str]
+) -> dict[int, str]:
+    """By position, the state of each column that has one. Letter case counts only if it tells two apart."""
+    headings = {i: label_key(x) for i, x in enumerate(header) if x and i != sheet.positions.get("state")}
+    states = {label_key(label): label for label in (*terminal, *labels)}
+    unmatched = {key.casefold(): states[key] for key in states.keys() - headings.values()}
+    found = {i: states.get(key, unmatched.get(key.casefold())) for i, key in headings.items()}
+    targets = {i: label for i, label in found.items() if label}
+    for label, count in collections.Counter(targets.values()).most_common(1):
+        if count > 1:
+            raise ValueError(f"the matrix has more than one column {label!r}.")
+    return targets
 
 
 def _row_labels(sheet: Sheet) -> tuple[np.ndarray, list[str]]:
@@ -138,15 +150,19 @@ def _other_columns(
     A column of numbers with no row may be a state whose row is missing, unless the rows sum to 1 without it.
     """
     header, layout = sheet.header, sheet.layout
-    others = [i for i in np.unique(entries.columns).tolist() if i not in targets]
-    first_state = min(targets, default=0)
-    others = [i for i in others if header[i] or i > first_state]  # not the numbers of the rows
+    amounts = {i for i, x in enumerate(header) if len(heading_key(x)) > 1 and layout.is_amount(x)}
+    corner = sheet.positions.get("state", 0)
+    others = sorted(
+        amounts.union(np.unique(entries.columns).tolist()) - {*targets, *sheet.positions.values()}
+    )
+    first = min([corner, *targets])
+    others = [i for i in others if header[i] or i > first]  # not the numbers of the rows
     unsure = [
         i
         for i in others
-        if any(map(is_number, entries.texts[entries.columns == i]))
-        and not (len(heading_key(header[i])) > 1 and layout.is_amount(header[i]))
-        and (i > sheet.positions.get("state", -1) or layout.is_amount(header[i]))
+        if i not in amounts
+        and (i >= first or layout.is_amount(header[i]))
+        and any(map(is_number, entries.texts[entries.columns == i]))
     ]
     totals = [i for i, heading in enumerate(header) if _is_total(heading)]
     if not unsure and not totals:
@@ -183,7 +199,7 @@ def _as_columns(sheet: Sheet, lines: np.ndarray, entries: _Entries) -> Columns:
     header = [state, "next_state", "probability (%)" if "%" in corner else "probability"]
     return Columns(
         dataclasses.replace(sheet, header=header),
-        dict(zip(_NAMES, range(3), strict=False)),
+        {name: i for i, name in enumerate(_NAMES)},
         lines[entries.rows],
         {},
         {"probability": entries.texts},
@@ -193,20 +209,23 @@ def _as_columns(sheet: Sheet, lines: np.ndarray, entries: _Entries) -> Columns:
     )
 
 
-def _with_others(columns: Columns, others: dict[str, _Entries]) -> Columns:
-    """Add the column of rewards, if it is among the others, and watch the rest as ignored columns."""
-    sheet, header = columns.sheet, [*_NAMES[:3], *others]
+def _with_others(columns: Columns, headings: list[str], others: list[_Entries]) -> Columns:
+    """Add the columns `reward` and `done` if they are among the others, and watch the rest as ignored."""
+    sheet, header = columns.sheet, [*_NAMES, *headings]
     sheet.layout.check(header, "")
-    watched = dict(enumerate(others.values(), start=3))
-    if (position := sheet.layout.positions(header).get("reward")) is not None:
-        rewards = watched.pop(position)
-        columns.positions["reward"], columns.cells["reward"] = position, rewards.texts
+    positions, watched = sheet.layout.positions(header), dict(enumerate(others, start=len(_NAMES)))
+    if "reward" in positions:
+        rewards = watched.pop(positions["reward"])
+        columns.positions["reward"], columns.cells["reward"] = positions["reward"], rewards.texts
         if sheet.typed is not None:
             columns.stored["reward"] = rewards.stored
+    if "done" in positions:
+        names, codes = np.unique(watched.pop(positions["done"]).spelt(), return_inverse=True)
+        columns.positions["done"], columns.labels["done"] = positions["done"], Labels(names.tolist(), codes)
     return dataclasses.replace(
         columns,
-        sheet=dataclasses.replace(sheet, header=[*sheet.header, *others]),
-        watched={i: cells.spelt() for i, cells in watched.items() if any(map(is_number, cells.texts))},
+        sheet=dataclasses.replace(sheet, header=[*sheet.header, *headings]),
+        watched={i: cells.spelt() for i, cells in watched.items() if all(map(is_quantity, set(cells.texts)))},
     )
 
 
