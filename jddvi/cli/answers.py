@@ -95,7 +95,7 @@ def with_stationary(answer: Answer, mdp: MDP, start: int | None) -> Answer:
     return answer._replace(converged=False, summary=f"{answer.summary}\n{cause}")
 
 
-def path(args: argparse.Namespace, mdp: MDP, policy: np.ndarray, start: Any) -> jddvi.Trajectory:
+def path(args: argparse.Namespace, mdp: MDP, policy: np.ndarray, start: int) -> jddvi.Trajectory:
     drawn = jddvi.simulate(jax.random.key(args.seed), mdp, policy, start, args.steps or args.horizon)
     return jax.device_get(drawn).replace(rewards=_as_shown(args, drawn.rewards))
 

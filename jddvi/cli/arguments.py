@@ -7,10 +7,12 @@ import math
 import re
 import sys
 from collections.abc import Callable
-from typing import Any
 
 import jddvi.methods
 from jddvi.cli.streams import print_bytes, say
+from jddvi.methods.base import Method
+
+AddArgument = Callable[..., argparse.Action]
 
 _EPILOG = """\
 Standard output is CSV with the columns {}. The status and the bound go to standard error.
@@ -23,7 +25,7 @@ _POLICY = "a table with the columns state, action and perhaps probability; a cha
 class _Parser(argparse.ArgumentParser):
     """Prints as the rest of the command does, so that a closed pipe or a full disk ends in the same way."""
 
-    def _print_message(self, message: str, file: Any = None) -> None:
+    def _print_message(self, message: str, file: object = None) -> None:
         if file is sys.stderr:
             say(message, end="")
         else:
@@ -83,7 +85,7 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_model_flags(add: Callable[..., Any]) -> None:
+def _add_model_flags(add: AddArgument) -> None:
     add("--rewards", metavar="FILE", help="a table of the rewards, if the model's table has none")
     add("--minimize", action="store_true", help="read the rewards as costs, and report expected costs")
     add(
@@ -111,13 +113,13 @@ def _add_model_flags(add: Callable[..., Any]) -> None:
     )
 
 
-def _add_sheet_flags(add: Callable[..., Any], command: str) -> None:
+def _add_sheet_flags(add: AddArgument, command: str) -> None:
     add("--sheet", metavar="NAME", help="the sheet of the model")
     for flag in ("--rewards", "--discounts", "--final-values", *(() if command == "solve" else ["--policy"])):
         add(f"{flag}-sheet", metavar="NAME", help=f"the sheet of {flag}")
 
 
-def _add_criterion_flags(add: Callable[..., Any]) -> None:
+def _add_criterion_flags(add: AddArgument) -> None:
     add(
         "--discount",
         type=_discount,
@@ -130,7 +132,7 @@ def _add_criterion_flags(add: Callable[..., Any]) -> None:
     add("--final-values", metavar="FILE", help="with --horizon, a table with the columns state and value")
 
 
-def _add_solver_flags(add: Callable[..., Any]) -> None:
+def _add_solver_flags(add: AddArgument) -> None:
     add(
         "--tol",
         type=_tolerance,
@@ -146,13 +148,13 @@ def _add_solver_flags(add: Callable[..., Any]) -> None:
     add("--no-cache", action="store_true", help="do not keep compiled programs in your cache folder")
 
 
-def _add_path_flags(add: Callable[..., Any]) -> None:
+def _add_path_flags(add: AddArgument) -> None:
     add("--start", required=True, metavar="LABEL", help="the first state")
     add("--steps", type=_num_steps, metavar="N", help="the length of the path (default: the horizon)")
     add("--seed", type=_seed, default=0, metavar="N", help="the same seed gives the same path (default: 0)")
 
 
-def _add_result_flags(add: Callable[..., Any]) -> None:
+def _add_result_flags(add: AddArgument) -> None:
     add("--first-period", action="store_true", help="with --horizon, keep only period 0, in little memory")
     add("--stationary", action="store_true", help="add a column with each state's long-run share of time")
     add("--start", metavar="LABEL", help="with --stationary, the first state, where the shares depend on it")
@@ -169,7 +171,7 @@ def method_classes() -> dict[str, type]:
     }
 
 
-def _method(name: str) -> Any:
+def _method(name: str) -> Method:
     classes = method_classes()
     for known, kind in classes.items():
         if known.replace("-", "") == re.sub(r"[-_ ]", "", name.lower()):
@@ -185,8 +187,8 @@ def _terminal_value(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"must be a label and a number, such as goal=100, not {text!r}")
 
 
-def _number(kind: type, is_valid: Callable[[Any], bool], expected: str) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
+def _number(kind: type, is_valid: Callable[[float], bool], expected: str) -> Callable[[str], float]:
+    def parse(text: str) -> float:
         try:
             number = kind(text)
         except ValueError:

@@ -45,7 +45,7 @@ def _run(args: argparse.Namespace) -> int:
         raise_if_interrupted()
         if args.stationary:
             answer = answers.with_stationary(answer, mdp, start)
-        if args.command == "simulate":
+        if args.command == "simulate" and start is not None:  # it requires --start
             table = report.path_csv(mdp, answers.path(args, mdp, answer.policy, start))
         else:
             table = report.results_csv(mdp, answer.values, answer.policy, answer.columns)

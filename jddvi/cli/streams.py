@@ -6,7 +6,7 @@ import io
 import os
 import select
 import sys
-from typing import Any
+from typing import Any, TextIO
 
 
 def say(message: str, end: str = "\n") -> None:
@@ -26,7 +26,7 @@ def print_bytes(content: bytes) -> None:
         raise OSError(error.errno, error.strerror or str(error), "standard output") from None
 
 
-def _write(stream: Any, content: bytes, encoding: str) -> None:
+def _write(stream: TextIO | None, content: bytes, encoding: str) -> None:
     if stream is None:
         raise OSError(errno.EBADF, os.strerror(errno.EBADF))
     if not isinstance(stream, io.TextIOWrapper):  # as in a notebook

@@ -2,7 +2,8 @@
 
 import importlib
 import importlib.util
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def from_dataframe(
     discount: Numbers,
     *,
     rewards: Path | Any | None = None,
-    terminal: Any | Iterable[Any] = (),
+    terminal: object = (),
     terminal_values: float | Mapping[Any, float] | None = None,
     normalize: bool = False,
     minimize: bool = False,
@@ -146,7 +147,7 @@ def to_dataframe(mdp: MDP, solution: Any, *, library: str | None = None) -> Any:
     return module.table(columns) if module.__name__ == "pyarrow" else module.DataFrame(columns)
 
 
-def _import(library: str | None) -> Any:
+def _import(library: str | None) -> ModuleType:
     if library is not None and library not in _LIBRARIES:
         raise ValueError(f"library must be 'pandas', 'polars' or 'pyarrow', not {library!r}.")
     wanted = _LIBRARIES if library is None else [library]
@@ -178,7 +179,9 @@ def _by_period(mdp: MDP, solution: Any) -> tuple[np.ndarray, np.ndarray, bool]:
     return values, policy, has_periods
 
 
-def _names(module: Any, labels: Sequence[str] | None, numbers: np.ndarray, is_given: np.ndarray) -> Any:
+def _names(
+    module: ModuleType, labels: Sequence[str] | None, numbers: np.ndarray, is_given: np.ndarray
+) -> Any:
     """A column of labels or else of integers, which stay integers where some are missing."""
     if labels is None and is_given.all():
         return numbers.astype(np.int64)

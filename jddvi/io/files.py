@@ -33,7 +33,7 @@ from jddvi.io.tables.discounts import has_labels, with_discount
 from jddvi.io.tables.policy import read_policy
 from jddvi.io.tables.rewards import read_rewards
 from jddvi.io.tables.table import checked_parts
-from jddvi.io.tables.transitions import Transitions, read_transitions
+from jddvi.io.tables.transitions import read_transitions
 from jddvi.mdp import MDP
 
 
@@ -104,7 +104,7 @@ def load(
     return read_model(path, rewards, options)
 
 
-def check_table(rewards: Any) -> None:
+def check_table(rewards: object) -> None:
     if rewards is not None and not is_path(rewards) and not is_frame(rewards):
         raise TypeError(
             f"rewards must be a data frame or the path of a table, not a {type(rewards).__name__}. To give "
@@ -112,7 +112,7 @@ def check_table(rewards: Any) -> None:
         )
 
 
-def read_model(path: Path, rewards: Any, options: Options) -> MDP:
+def read_model(path: Path, rewards: object, options: Options) -> MDP:
     """`load`, with its options checked."""
     if not is_path(path) and is_frame(path):
         raise TypeError("load reads a file. For a data frame, use jddvi.io.from_dataframe.")
@@ -125,31 +125,39 @@ def read_model(path: Path, rewards: Any, options: Options) -> MDP:
                 raise ValueError("an .npz holds its own rewards. Leave out --rewards (rewards= in Python).")
             for choice in _choices(options):
                 refuse_sheet(choice)
-            if has_labels(options.discount):  # which can be matched only once the model's are read
+            if options.discount is not None and has_labels(options.discount):  # they need the model's
                 return with_discount(read_npz(file, options._replace(discount=0)), options.discount)
             return read_npz(file, options)
 
 
-def read_table(find: Callable[[Layout, SheetChoice], Sheet], rewards: Any, options: Options) -> MDP:
+def read_table(find: Callable[[Layout, SheetChoice], Sheet], rewards: object, options: Options) -> MDP:
     """The model of the table of transitions that `find` gives."""
     choice, rewards_choice = _choices(options)
     if rewards is None and rewards_choice.name is not None:
         raise ValueError("rewards_sheet needs rewards=, the path of its workbook.")
-    table = _read_transitions(
-        find(model_layout(minimize=options.minimize, has_rewards=rewards is None), choice), rewards, options
-    )
+    sheet = find(model_layout(minimize=options.minimize, has_rewards=rewards is None), choice)
+    with about(sheet.name):
+        if (discount := options.discount) is None:
+            raise ValueError("a table holds no discount. Give --discount (discount= in Python).")
+        table = read_transitions(sheet, options)
+        if rewards is not None and "reward" in table.columns.positions:
+            raise ValueError(
+                f"the rewards are given twice, in the column {table.columns.heading('reward')!r} and in "
+                f"{os.fspath(rewards) if is_path(rewards) else 'a frame'}. Remove that column, or leave out "
+                "--rewards (rewards= in Python)."
+            )
     if rewards is not None:
         headings = {name: table.columns.heading(name) for name in table.columns.positions}
         layout = reward_layout(headings, minimize=options.minimize)
         with second_table(rewards, "the frame of rewards", layout, rewards_choice, options.encoding) as sheet:
-            table = table.paying(read_rewards(sheet, table, options))
-        del sheet
+            table = table.with_rewards(read_rewards(sheet, table, options))
+    del sheet
     with about(table.columns.sheet.name):
         parts = checked_parts(table, options)
         if rewards is None and "reward" not in table.columns.positions:
             _warn_of_no_rewards(table.columns)
         del table  # building the model takes the most memory
-        mdp = parts.build(options.discount)
+        mdp = parts.build(discount)
     if options.minimize:
         note_costs(mdp)
     return mdp
@@ -232,21 +240,6 @@ def _choices(options: Options) -> tuple[SheetChoice, SheetChoice]:
         sheet_choice(options.sheet, "--sheet", "sheet"),
         sheet_choice(options.rewards_sheet, "--rewards-sheet", "rewards_sheet"),
     )
-
-
-def _read_transitions(sheet: Sheet, rewards: Any, options: Options) -> Transitions:
-    with about(sheet.name):
-        if options.discount is None:
-            raise ValueError("a table holds no discount. Give --discount (discount= in Python).")
-        table = read_transitions(sheet, options)
-        columns = table.columns
-        if rewards is not None and "reward" in columns.positions:
-            raise ValueError(
-                f"the rewards are given twice, in the column {columns.heading('reward')!r} and in "
-                f"{os.fspath(rewards) if is_path(rewards) else 'a frame'}. Remove that column, or leave out "
-                "--rewards (rewards= in Python)."
-            )
-        return table
 
 
 def _warn_of_no_rewards(columns: Columns) -> None:

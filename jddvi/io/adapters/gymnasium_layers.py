@@ -1,12 +1,12 @@
 """The layers of a Gymnasium environment, and which of them the table `P` does not describe."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, SupportsFloat, TypeGuard
 
 from jddvi._base.warning import warn
 
 # Gymnasium's own classes whose `step` hands on the action, the state, the reward and the end as they are.
-_FAITHFUL = frozenset(
+_PASS_THROUGH = frozenset(
     {
         "ArrayConversion",
         "AutoResetWrapper",
@@ -25,6 +25,10 @@ _FAITHFUL = frozenset(
 )
 
 
+class RewardWrapper(Protocol):
+    def reward(self, reward: SupportsFloat) -> SupportsFloat: ...
+
+
 class Environment(NamedTuple):
     """An environment taken apart.
 
@@ -35,13 +39,13 @@ class Environment(NamedTuple):
         is_toy_text: whether the table is that of one of Gymnasium's own environments, or of a subclass.
     """
 
-    table: Any
-    layers: Sequence[Any] = ()
-    reward_wrappers: Sequence[Any] = ()
+    table: object
+    layers: Sequence[object] = ()
+    reward_wrappers: Sequence[RewardWrapper] = ()
     is_toy_text: bool = False
 
 
-def unwrap(env: Any) -> Environment:
+def unwrap(env: object) -> Environment:
     """Find the table, and warn of each layer whose `step` may depart from it."""
     if isinstance(env, str):
         raise ValueError(f"Expected an environment, not its name: pass gymnasium.make({env!r}).")
@@ -65,15 +69,15 @@ def unwrap(env: Any) -> Environment:
     return Environment(owner.P, layers, list(filter(_has_reward_function, reversed(wrappers))), is_toy_text)
 
 
-def _layers(env: Any) -> list[Any]:
-    layers: list[Any] = []
+def _layers(env: object) -> list[object]:
+    layers: list[object] = []
     while env is not None and not any(env is layer for layer in layers):
         layers.append(env)
         env = env.env if hasattr(env, "env") else getattr(env, "unwrapped", None)
     return layers
 
 
-def _check_wrapper(wrapper: Any) -> None:
+def _check_wrapper(wrapper: object) -> None:
     name, steps = type(wrapper).__name__, _steps(wrapper)
     if not steps or steps[0].__name__ == "RewardWrapper":
         return
@@ -85,26 +89,26 @@ def _check_wrapper(wrapper: Any) -> None:
         warn(f"The wrapper {name} is ignored: the table P does not describe what its step may change.")
 
 
-def _check_owner(owner: Any) -> None:
-    """A class with a table and a `step` vouches that they agree. An overriding `step` does not."""
+def _check_owner(owner: object) -> None:
+    """A class's own `step` is trusted to follow its table. One that overrides it may not."""
     if len(_steps(owner)) > 1:
         warn(f"The step of {type(owner).__name__} is ignored: the table P may not describe it.")
     if getattr(owner, "fickle_passenger", False):
         warn("fickle_passenger is ignored: the table P does not describe it.")
 
 
-def _steps(layer: Any) -> list[type]:
+def _steps(layer: object) -> list[type]:
     """The classes whose `step` may change something, the overriding one first."""
     steps = [
         kind
         for kind in type(layer).__mro__
-        if "step" in vars(kind) and not (_is_gymnasiums(kind) and kind.__name__ in _FAITHFUL | {"Env"})
+        if "step" in vars(kind) and not (_is_gymnasiums(kind) and kind.__name__ in _PASS_THROUGH | {"Env"})
     ]
-    is_patched = "step" in getattr(layer, "__dict__", ())
-    return [type(layer.step), *steps] if is_patched else steps
+    patch = getattr(layer, "__dict__", {}).get("step")
+    return steps if patch is None else [type(patch), *steps]
 
 
-def _has_reward_function(wrapper: Any) -> bool:
+def _has_reward_function(wrapper: object) -> TypeGuard[RewardWrapper]:
     kinds = type(wrapper).__mro__
     is_defined = "reward" in getattr(wrapper, "__dict__", ()) or any(
         "reward" in vars(kind) and kind.__module__ not in ("gymnasium.core", "gym.core") for kind in kinds

@@ -8,15 +8,15 @@ shows what it depends on, and leaves the user's objects as they were.
 import copy
 import io
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FunctionType
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, SupportsFloat
 
 import numpy as np
 
 from jddvi._base.warning import warn
-from jddvi.io.adapters.gymnasium_layers import Environment
+from jddvi.io.adapters.gymnasium_layers import Environment, RewardWrapper
 
 # What a layer holds that no step changes.
 _FIXED = {"env", "P", "action_space", "observation_space", "_action_space", "_observation_space", "spec"}
@@ -25,21 +25,21 @@ _FIXED = {"env", "P", "action_space", "observation_space", "_action_space", "_ob
 class Step(NamedTuple):
     """What is known of an outcome when its reward is paid."""
 
-    action: Any
-    next_state: Any
-    reward: Any
+    action: Hashable
+    next_state: Hashable
+    reward: SupportsFloat
 
 
-class _Hidden:
+class _Unknown:
     """Stands for an attribute whose value after a step is not known. Any use of it raises."""
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    def _refuse(self, *_: object) -> NoReturn:
         raise LookupError("hidden")
 
     __bool__ = __eq__ = __hash__ = __str__ = _refuse
 
 
-def wrapped_rewards(env: Environment, steps: Sequence[Step]) -> list[Any]:
+def wrapped_rewards(env: Environment, steps: Sequence[Step]) -> list[SupportsFloat]:
     """The reward of each step, once it has passed every reward wrapper."""
     for wrapper in env.reward_wrappers:
         rewards = _apply(wrapper, env, steps)
@@ -47,7 +47,7 @@ def wrapped_rewards(env: Environment, steps: Sequence[Step]) -> list[Any]:
     return [step.reward for step in steps]
 
 
-def _apply(wrapper: Any, env: Environment, steps: Sequence[Step]) -> list[Any]:
+def _apply(wrapper: RewardWrapper, env: Environment, steps: Sequence[Step]) -> list[SupportsFloat]:
     name = type(wrapper).__name__
     try:
         rewards, is_repeatable = _replay(wrapper, env, steps, hiding=True)
@@ -66,19 +66,21 @@ def _apply(wrapper: Any, env: Environment, steps: Sequence[Step]) -> list[Any]:
     return rewards
 
 
-def _replay(wrapper: Any, env: Environment, steps: Sequence[Step], hiding: bool) -> tuple[list[Any], bool]:
+def _replay(
+    wrapper: RewardWrapper, env: Environment, steps: Sequence[Step], hiding: bool
+) -> tuple[list[SupportsFloat], bool]:
     """The wrapper's rewards, and whether they depend on nothing but the step."""
-    owner = next((layer for layer in env.layers if env.is_toy_text and "P" in _attributes(layer)), None)
+    owner: Any = next((layer for layer in env.layers if env.is_toy_text and "P" in _attributes(layer)), None)
 
-    def pay(step: Step) -> Any:
+    def pay(step: Step) -> SupportsFloat:
         if owner is not None:  # all that the step of a toy-text environment changes
             owner.s, owner.lastaction = step.next_state, step.action
         return wrapper.reward(step.reward)
 
-    def stand_in(layer: Any) -> dict[str, Any]:
+    def stand_in(layer: object) -> dict[str, object]:
         if layer is wrapper or layer is owner or not hiding:
             return {name: _copied(name, value, env) for name, value in _attributes(layer).items()}
-        return {name: value if name in _FIXED else _Hidden() for name, value in _attributes(layer).items()}
+        return {name: value if name in _FIXED else _Unknown() for name, value in _attributes(layer).items()}
 
     with _standing_in(env.layers, list(map(stand_in, env.layers))):
         before = _snapshot(env, owner)
@@ -94,8 +96,8 @@ def _replay(wrapper: Any, env: Environment, steps: Sequence[Step], hiding: bool)
 
 
 @contextmanager
-def _standing_in(layers: Sequence[Any], stand_ins: Sequence[dict[str, Any]]) -> Iterator[None]:
-    def install(contents: Sequence[dict[str, Any]]) -> None:
+def _standing_in(layers: Sequence[object], stand_ins: Sequence[dict[str, object]]) -> Iterator[None]:
+    def install(contents: Sequence[dict[str, object]]) -> None:
         for attributes, content in zip(map(_attributes, layers), contents, strict=True):
             attributes.clear()
             attributes.update(content)
@@ -108,11 +110,11 @@ def _standing_in(layers: Sequence[Any], stand_ins: Sequence[dict[str, Any]]) -> 
         install(originals)
 
 
-def _attributes(layer: Any) -> dict[str, Any]:
+def _attributes(layer: object) -> dict[str, object]:
     return getattr(layer, "__dict__", {})
 
 
-def _copied(name: str, value: Any, env: Environment) -> Any:
+def _copied(name: str, value: object, env: Environment) -> object:
     """A copy that still refers to the same layers, or the value itself if it cannot be copied."""
     try:
         return value if name in _FIXED else copy.deepcopy(value, {id(layer): layer for layer in env.layers})
@@ -120,15 +122,15 @@ def _copied(name: str, value: Any, env: Environment) -> Any:
         return value
 
 
-def _snapshot(env: Environment, owner: Any) -> list[Any]:
+def _snapshot(env: Environment, owner: object) -> list[tuple[str, bytes | None]]:
     """What the layers hold, but for the step being replayed, in a form that can be compared."""
 
     class Pickler(pickle.Pickler):
-        def persistent_id(self, value: Any) -> int | None:
+        def persistent_id(self, value: object) -> int | None:
             is_opaque = isinstance(value, type | FunctionType) or any(value is layer for layer in env.layers)
             return id(value) if is_opaque else None
 
-    def frozen(value: Any) -> bytes | None:
+    def frozen(value: object) -> bytes | None:
         try:
             Pickler(stream := io.BytesIO()).dump(value)
         except Exception:  # such as a window or an open file

@@ -33,7 +33,7 @@ def find_header(candidates: Callable[[], Iterable[Header]], layout: Layout) -> H
     nearest = None
     for header in candidates():
         if not layout.missing(header.positions):
-            return _plainest(header, candidates(), layout)
+            return _most_explicit(header, candidates(), layout)
         if len(header.positions) > (len(nearest.positions) if nearest else 0):
             nearest = header
     if nearest is None or not layout.lacking(nearest.positions):
@@ -67,7 +67,7 @@ def is_data(row: Row) -> bool:
     return any(map(is_number, row)) and names.isdisjoint(map(heading_key, row))
 
 
-def _plainest(header: Header, candidates: Iterable[Header], layout: Layout) -> Header:
+def _most_explicit(header: Header, candidates: Iterable[Header], layout: Layout) -> Header:
     """A line such as `s,a,s',p,r` may be a legend, above a header that spells the names out."""
 
     def num_spelt_out(header: Header) -> int:

@@ -36,7 +36,7 @@ _COST = ["cost", "costs", "immediatecost", "expectedcost", "c"]
 _DONE = ["terminated", "done", "terminal", "isterminated", "isdone", "isterminal", "dones", "terminals"]
 
 # Headings that no table reads, though what they hold would change the model.
-_BEARINGS = {
+_EFFECTS = {
     "discount": re.compile(r".*discount.*|gamma|γ|beta|β"),
     "amount": re.compile(r".*(reward|cost|penalt|payoff|profit|revenue|bonus|utility|terminalvalue).*|r|c"),
     "ending": re.compile(
@@ -65,10 +65,10 @@ def heading_key(heading: str) -> str:
     return whole if whole in _KNOWN else without_unit  # 'State (to)' has no unit
 
 
-def bearing(heading: str) -> str | None:
-    """How a column that is not read bears on the model, if its heading shows that it does."""
+def effect(heading: str) -> str | None:
+    """What an ignored column would change in the model, if its heading shows that: a key of `_EFFECTS`."""
     key = heading_key(heading)
-    return next((kind for kind, pattern in _BEARINGS.items() if pattern.fullmatch(key)), None)
+    return next((kind for kind, pattern in _EFFECTS.items() if pattern.fullmatch(key)), None)
 
 
 def is_index(heading: str) -> bool:
@@ -150,7 +150,10 @@ class Layout:
         return columns + matrix if self.holds_transitions else columns
 
     def _arrives_in_state(self, keys: Collection[str]) -> bool:
-        """Whether `state` is the next state, as beside `previous_state`. A second table would be unclear."""
+        """Whether `state` is the next state, as beside `previous_state`.
+
+        Not so if the rewards are in a second table, where `state` could then mean either.
+        """
         return (
             all([name] in self.required for name in ("next_state", "reward"))
             and "state" in keys

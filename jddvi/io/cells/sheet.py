@@ -100,7 +100,7 @@ class Sheet:
         for block in self.blocks():
             lines.extend(block.lines)
             reader.add([row[position] for row in block.rows])
-        return np.asarray(lines), reader.labels(clean)
+        return np.asarray(lines), reader.labels().renamed(clean)
 
     def split(self, groups: Sequence[np.ndarray]) -> Iterator["Sheet"]:
         """Each group of rows, by their indices, as a table of its own."""

@@ -56,7 +56,7 @@ def _label_column(headings: Row, rows: Sequence[Row], layout: Layout, is_listed:
         cells = [row[position] for row in rows if position < len(row)]
         columns = {_key(name): i for i, name in enumerate(headings) if name and i != position}
         labels = {_key(cell) for cell in cells if cell and not TOTAL.fullmatch(cell)}
-        labels -= set(filter(COMMENT_MARK.match, labels - columns.keys()))
+        labels -= {label for label in labels - columns.keys() if COMMENT_MARK.match(label)}
         matched = sorted(columns[label] for label in labels & columns.keys())
         if not matched or 2 * len(matched) < len(labels):
             continue

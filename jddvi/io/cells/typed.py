@@ -31,18 +31,18 @@ class TypedColumn(NamedTuple):
         return cls(Labels([""], (is_missing | np.isnan(values)).astype(np.int32) - 1), values)
 
     @classmethod
-    def of_objects(cls, values: Sequence[Any]) -> "TypedColumn":
+    def of_objects(cls, values: Sequence[object]) -> "TypedColumn":
         """From Python objects of any kinds, with None or NaN for a missing one."""
         kinds, reader = set(map(type, values)), LabelReader()
         if kinds == {float}:
             return cls.of_numbers(np.array(values))
         if len(kinds - {type(None)}) == 1 and kinds <= {str, bool, datetime.date, type(None)}:
             reader.add(values)  # each different one is spelt only once
-            return cls(reader.labels(as_text), np.broadcast_to(0.0, len(values)))
+            return cls(reader.labels(), np.broadcast_to(0.0, len(values)))
         stored = np.fromiter(map(_as_float, values), float, len(values))
         has_text = np.isnan(stored)
         reader.add([as_text(values[row]) for row in np.flatnonzero(has_text).tolist()])
-        texts, codes = reader.labels(str), np.full(len(values), -1, np.int32)
+        texts, codes = reader.labels(), np.full(len(values), -1, np.int32)
         codes[has_text] = texts.codes
         return cls(Labels(texts.names, codes), stored)
 
@@ -85,7 +85,7 @@ class TypedColumn(NamedTuple):
         return Labels([*self.texts.names, *map(spell, distinct if is_narrow else distinct.tolist())], codes)
 
 
-def _as_float(value: Any) -> float:
+def _as_float(value: object) -> float:
     """NaN for what is no number. A long integer stays text, where it keeps its digits as a label."""
     if type(value) is float:
         return value
@@ -93,8 +93,9 @@ def _as_float(value: Any) -> float:
         value, numbers.Real | decimal.Decimal
     ):
         return math.nan
-    is_long = not isinstance(value, float | np.floating) and _is_long_integer(value)
-    return math.nan if is_long else float(value)
+    if not isinstance(value, float | np.floating) and _is_long_integer(value):
+        return math.nan
+    return float(value)
 
 
 def _is_long_integer(number: Any) -> bool:

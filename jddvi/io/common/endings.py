@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jddvi._base.checks import check_scalar
+from jddvi._base.types import Numbers
 from jddvi.io.common.labels import as_label, find_labels
 from jddvi.io.common.spelling import suggestion
 
@@ -21,11 +22,13 @@ class Endings(NamedTuple):
     source: str = "file"
 
     @classmethod
-    def checked(cls, terminal: Any, terminal_values: Any, minimize: bool) -> "Endings":
+    def checked(
+        cls, terminal: object, terminal_values: Numbers | Mapping[Any, float] | None, minimize: bool
+    ) -> "Endings":
         """From the arguments of `load`. Costs become values."""
 
-        def value(number: Any, name: str) -> float:
-            if np.ndim(number):
+        def value(number: Numbers, name: str) -> float:
+            if np.asarray(number).ndim:
                 raise ValueError(f"{name} must be a number, or a dict from labels to numbers.")
             given = float(check_scalar(number, name, np.dtype(float)))
             if np.isnan(given) or given == (-np.inf if minimize else np.inf):
@@ -34,8 +37,9 @@ class Endings(NamedTuple):
 
         if hasattr(terminal, "columns"):  # it would give its headings
             raise TypeError("terminal takes the labels of states, not a data frame.")
-        is_collection = isinstance(terminal, Iterable) and not isinstance(terminal, str | bytes)
-        labels = tuple(as_label(label) for label in (terminal if is_collection else [terminal]))
+        if isinstance(terminal, str | bytes) or not isinstance(terminal, Iterable):
+            terminal = [terminal]
+        labels = tuple(map(as_label, terminal))
         if not isinstance(terminal_values, Mapping):
             return cls(
                 labels, {}, None if terminal_values is None else value(terminal_values, "terminal_values")

@@ -9,7 +9,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -60,14 +60,15 @@ class LabelReader:
     """Keeps each spelling once, and four bytes for each row."""
 
     def __init__(self) -> None:
-        self._numbers: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+        self._numbers: dict[object, int] = collections.defaultdict(itertools.count().__next__)
         self._codes = array.array("i")
 
-    def add(self, cells: Sequence[Any]) -> None:
+    def add(self, cells: Sequence[object]) -> None:
         self._codes.fromlist(list(map(self._numbers.__getitem__, cells)))
 
-    def labels(self, spell: Callable[[Any], str]) -> Labels:
-        return Labels(list(self._numbers), np.asarray(self._codes)).renamed(spell)
+    def labels(self) -> Labels:
+        """The cells as text. Equal spellings may still have different numbers."""
+        return Labels(list(map(as_text, self._numbers)), np.asarray(self._codes))
 
 
 def clean(label: str) -> str:
@@ -80,7 +81,7 @@ def spell_number(number: float | np.floating) -> str:
     return str(int(number)) if number.is_integer() and abs(float(number)) < 2**64 else str(number)
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A value as a heading or a label. A date at midnight has no time."""
     if isinstance(value, str):
         return str(value)
@@ -99,7 +100,7 @@ def as_label(value: object) -> str:
     return clean(as_text(value))
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """Without NumPy's types, so that a state (1, 2) is not spelt `(np.int64(1), np.int64(2))`."""
     if isinstance(value, tuple):
         return tuple(map(_plain, value))
@@ -125,7 +126,7 @@ def label_key(label: str) -> str:
     return as_integer(label).removesuffix(" 00:00:00")
 
 
-def integer_twins(labels: Iterable[str]) -> list[tuple[str, str]]:
+def integer_spellings(labels: Iterable[str]) -> list[tuple[str, str]]:
     """The pairs of labels, such as `1` and `1.0`, that are one integer written in two ways."""
     labels = list(labels)
     floats = [(as_integer(label), label) for label in labels if "." in label or "e+" in label]

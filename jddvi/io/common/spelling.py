@@ -22,7 +22,7 @@ def find_lookalikes(labels: Iterable[str]) -> Iterator[tuple[str, str]]:
             yield first, label
 
 
-def one_slip_from(label: str, known: Collection[str], letters: Collection[str]) -> list[str]:
+def one_typo_from(label: str, known: Collection[str], letters: Collection[str]) -> list[str]:
     """The known labels that differ from this one by a letter of a word, or by punctuation around it."""
     if len(label) > _LONGEST_LABEL_VARIED:
         return []

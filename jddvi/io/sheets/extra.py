@@ -1,12 +1,12 @@
 """The libraries of the extra `tables`, which are imported only when a file needs them."""
 
 import importlib
-from typing import Any
+from types import ModuleType
 
 _PACKAGES = {"python_calamine": "python-calamine", "pyarrow": "pyarrow", "pyarrow.parquet": "pyarrow"}
 
 
-def import_extra(module: str, purpose: str) -> Any:
+def import_extra(module: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -5,11 +5,14 @@ import itertools
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from jddvi.io.cells.header import COMMENT_MARK, Row
 from jddvi.io.cells.sheet import Block
 from jddvi.io.common.limits import MAX_TABLE_BYTES
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 _CHARACTERS_PER_BLOCK = 2**14  # few enough that the garbage collector never walks many rows
 _limit_lock = threading.Lock()
@@ -72,7 +75,7 @@ def _split_row_by_row(lines: list[str], text: TextIO, separator: str, first_line
     return Block(numbers, rows)
 
 
-def _reader(lines: Iterable[str], separator: str, *, strict: bool = True) -> Any:
+def _reader(lines: Iterable[str], separator: str, *, strict: bool = True) -> "Reader":
     # Unless strict, a stray quotation mark swallows the following rows in silence.
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 

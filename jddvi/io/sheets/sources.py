@@ -5,7 +5,7 @@ import os
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, BinaryIO
+from typing import BinaryIO, TypeGuard
 
 from jddvi.io.cells.headings import Layout
 from jddvi.io.cells.sheet import Sheet
@@ -20,7 +20,7 @@ from jddvi.io.sheets.workbooks import SheetChoice, read_workbook
 Path = str | os.PathLike[str]
 
 
-def is_path(source: Any) -> bool:
+def is_path(source: object) -> TypeGuard[Path]:
     return isinstance(source, str | bytes | os.PathLike)
 
 
@@ -82,7 +82,7 @@ def sheet_of_file(
             raise
 
 
-def sheet_of_frame(frame: Any, name: str, layout: Layout, choice: SheetChoice) -> Sheet:
+def sheet_of_frame(frame: object, name: str, layout: Layout, choice: SheetChoice) -> Sheet:
     with about(name):
         refuse_sheet(choice)
         return read_frame(frame, layout).named(f"{name} (rows from 0)")
@@ -90,7 +90,7 @@ def sheet_of_frame(frame: Any, name: str, layout: Layout, choice: SheetChoice) -
 
 @contextmanager
 def second_table(
-    source: Any, name: str, layout: Layout, choice: SheetChoice, encoding: str | None
+    source: object, name: str, layout: Layout, choice: SheetChoice, encoding: str | None
 ) -> Iterator[Sheet]:
     """A table about a model, from a path or else from a frame that messages call `name`."""
     if is_path(source):

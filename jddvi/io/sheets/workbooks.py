@@ -2,9 +2,8 @@
 
 import io
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
 
 from jddvi.io.cells.header import MAX_LINES_ABOVE_HEADER, Header
 from jddvi.io.cells.headings import Layout, model_layout
@@ -17,7 +16,11 @@ from jddvi.io.sheets.extra import import_extra
 from jddvi.io.sheets.markup import Faults, Markup
 from jddvi.io.sheets.worksheets import Cells, header_of, read_worksheet, unmerged
 
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
+
 _TRANSITIONS = model_layout(minimize=False, has_rewards=False)
+_DAMAGED = "the workbook is cut off or damaged, or is another kind of document"
 _PROTECTED = "the workbook is protected by a password. Save a copy without one."
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 
@@ -34,11 +37,11 @@ class _Workbook:
         calamine = import_extra("python_calamine", "Reading a workbook")
         if data.startswith(formats.OLE) and _ENCRYPTED in data:
             raise ValueError(_PROTECTED)
-        with _damage_explained():
+        with library_errors(_DAMAGED):
             archive = zipfile.ZipFile(io.BytesIO(data)) if data.startswith(formats.ZIP) else None
         if archive and sum(member.file_size for member in archive.infolist()) > limits.MAX_TABLE_BYTES:
             raise limits.exceeded("unpacked, the workbook is", limits.MAX_TABLE_BYTES, "bytes")
-        with _damage_explained():
+        with library_errors(_DAMAGED):
             if archive and (member := archive.testzip()):  # calamine stops before the checksum
                 raise ValueError(f"{member} has a wrong checksum")
             self._markup = Markup(archive)
@@ -51,25 +54,25 @@ class _Workbook:
         sheets = [each for each in self._book.sheets_metadata if each.typ == calamine.SheetTypeEnum.WorkSheet]
         self.names = [sheet.name for sheet in sheets]
         self.visible = [sheet.name for sheet in sheets if sheet.visible == calamine.SheetVisibleEnum.Visible]
-        self._last: dict[str, Any] = {}
+        self._last: dict[str, CalamineSheet] = {}
 
     def cells(self, name: str, num_rows: int | None = None) -> Cells:
         if name not in self._last:
-            with _damage_explained():
+            with library_errors(_DAMAGED):
                 area = self._markup.area(name)
             if area > limits.MAX_SHEET_CELLS:
                 raise ValueError(
                     f"the filled cells of the sheet {name!r} span more than the limit of "
                     f"{limits.MAX_SHEET_CELLS:,} cells. Is there a stray one far from the table?"
                 )
-            with _damage_explained():
+            with library_errors(_DAMAGED):
                 self._last = {name: self._book.get_sheet_by_name(name)}
-        with _damage_explained():
+        with library_errors(_DAMAGED):
             cells = self._last[name].to_python(skip_empty_area=False, nrows=num_rows)
             return unmerged(cells, self._last[name].merged_cell_ranges or ())
 
     def faults(self, name: str) -> Faults | None:
-        with _damage_explained():
+        with library_errors(_DAMAGED):
             return self._markup.faults(name)
 
 
@@ -145,9 +148,3 @@ def _warn_of_near_misses(headers: dict[str, Header], chosen: str, layout: Layout
 
 def _listed(titles: list[str]) -> str:
     return ", ".join(map(repr, titles))
-
-
-@contextmanager
-def _damage_explained() -> Iterator[None]:
-    with library_errors("the workbook is cut off or damaged, or is another kind of document"):
-        yield

@@ -1,6 +1,7 @@
 """From the cells of one worksheet to a sheet: merged cells, the header, and the notes around the table."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from jddvi.io.common.labels import as_label
 from jddvi.io.common.messages import warn
 from jddvi.io.sheets.markup import Faults, cell_name
 
-Cells = list[list[object]]  # a rectangle from A1, with "" in an empty cell
+Cells = list[list[Any]]  # a rectangle from A1, with "" in an empty cell
 Merged = Iterable[tuple[tuple[int, int], tuple[int, int]]]  # the first and the last cell of each range
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jddvi.io.cells.header import COMMENT_MARK
-from jddvi.io.cells.headings import Layout, bearing, is_index
+from jddvi.io.cells.headings import Layout, effect, is_index
 from jddvi.io.cells.numbers import is_quantity, parse_flag
 from jddvi.io.cells.sheet import NUMBER_COLUMNS, Block, Sheet, TypedRows
 from jddvi.io.common.labels import LabelReader, Labels, clean, is_blank, spell_number
@@ -114,7 +114,8 @@ class _Roles(NamedTuple):
     """What becomes of each column, by its position.
 
     Attributes:
-        unsure: ignored columns that are watched if they hold numbers.
+        watched: ignored columns whose headings suggest that they matter.
+        unsure: other ignored columns, which matter if they hold numbers.
         unnamed: columns with no heading, which should be empty.
     """
 
@@ -165,7 +166,7 @@ def _read_text(sheet: Sheet, roles: _Roles) -> Columns:
         sheet,
         positions,
         np.asarray(lines),
-        {name: labels.pop(name).labels(clean) for name in list(labels)},
+        {name: labels.pop(name).labels().renamed(clean) for name in list(labels)},
         {name: np.concatenate(texts.pop(i)) for name, i in numbers.items()},
         {},
         {i: np.concatenate(texts.pop(i)) for i in watched},
@@ -179,7 +180,7 @@ def _read_typed(sheet: Sheet, table: TypedRows, roles: _Roles) -> Columns:
     watched = {
         i: table.column(i).text()
         for i in roles.watched
-        if i not in table.opaque or bearing(header[i]) == "index" or sheet.layout.meaning(header[i])
+        if i not in table.opaque or effect(header[i]) == "index" or sheet.layout.meaning(header[i])
     }
     for position in (i for i in roles.unsure if i not in table.opaque):
         if cell := _first_quantity(table, position):
@@ -216,7 +217,7 @@ def _first_quantity(table: TypedRows, position: int) -> str:
 
 
 def _may_matter(heading: str, layout: Layout) -> bool:
-    return bool(layout.meaning(heading) or (layout.describes_model and bearing(heading)))
+    return bool(layout.meaning(heading) or (layout.describes_model and effect(heading)))
 
 
 def _warn_of_unnamed_cell(block: Block, position: int) -> bool:

@@ -1,19 +1,19 @@
 """Warnings about what a table holds and no reader uses: other columns, and the lines around it."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import Numbers
 from jddvi.io.cells.header import COMMENT_MARK
-from jddvi.io.cells.headings import bearing, heading_key
+from jddvi.io.cells.headings import effect, heading_key
 from jddvi.io.cells.numbers import is_number, parse_flag, parse_number
 from jddvi.io.common.labels import clean, is_blank
 from jddvi.io.common.messages import warn
 from jddvi.io.tables.columns import CELLS_SAMPLED, Columns
 
-# For each kind of `headings.bearing`, and for any other column of numbers or flags.
+# For each kind of `headings.effect`, and for any other column of numbers or flags.
 _ADVICE = {
     "discount": "Give one discount with --discount, or several with --discounts (discount= in Python).",
     "amount": "If it is part of what a transition pays, add it into one column.",
@@ -30,10 +30,10 @@ _STATED_DISCOUNT = re.compile(
 )
 
 
-def warn_of_ignored(columns: Columns, discount: Any = None) -> None:
+def warn_of_ignored(columns: Columns, discount: Numbers | None = None) -> None:
     """Warn of whatever is ignored and may have been meant to count."""
     is_one_number = discount is not None and is_concrete(discount) and np.ndim(discount) == 0
-    given = float(discount) if is_one_number else None
+    given = float(np.asarray(discount)) if is_one_number else None
     for position, cells in columns.watched.items():
         heading = columns.sheet.header[position]
         if (name := columns.sheet.layout.meaning(heading)) in columns.positions:
@@ -42,7 +42,7 @@ def warn_of_ignored(columns: Columns, discount: Any = None) -> None:
                     f"the columns {columns.heading(name)!r} and {heading!r} differ, and only "
                     f"{columns.heading(name)!r} is read. Remove or rename one of them."
                 )
-        elif _has_effect(kind := bearing(heading) or "other", cells, given):
+        elif _has_effect(kind := effect(heading) or "other", cells, given):
             warn(f"the column {heading!r} is ignored. {_ADVICE[kind]}")
     _warn_of_margins(columns, given)
 
@@ -101,7 +101,7 @@ def _value(cell: str) -> float | str:
     return next((float(value) for value in readings if value is not None), clean(cell))
 
 
-def _is_close(value: float | str, other: Any) -> bool:
+def _is_close(value: float | str, other: float | str | None) -> bool:
     # A discount may have come as a float32.
     return (
         abs(value - other) <= 1e-7 * abs(other)

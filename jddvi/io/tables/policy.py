@@ -9,7 +9,7 @@ from jddvi.io.tables.comments import drop_comments_by_labels
 from jddvi.io.tables.ignored import warn_of_ignored
 from jddvi.io.tables.lookup import look_up
 from jddvi.io.tables.quantities import as_probabilities, read_numbers
-from jddvi.io.tables.sums import Distributions, check_sums, telling_column
+from jddvi.io.tables.sums import Distributions, check_sums, differing_column
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import is_running
 from jddvi.mdp.model import allowed_pairs
@@ -45,7 +45,7 @@ def read_policy(sheet: Sheet, mdp: MDP, *, normalize: bool, decimal: str | None)
             rows = np.flatnonzero(states == state)
             raise columns.error(
                 rows,
-                f"state {state_labels[state]!r} has more than one action.{telling_column(columns, rows)} "
+                f"state {state_labels[state]!r} has more than one action.{differing_column(columns, rows)} "
                 "To mix actions, add a column 'probability'.",
             )
         return policy

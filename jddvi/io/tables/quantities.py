@@ -73,7 +73,7 @@ def _has(cells: np.ndarray, character: str) -> np.ndarray:
 
 def _find_decimal_mark(columns: Columns) -> tuple[str, str]:
     """Take the mark from the first number that only one mark explains, as 0,5 but not 1,500."""
-    doubt = None
+    ambiguity = None
     for name, cells in columns.cells.items():
         if columns.is_all_stored(name):
             continue
@@ -83,14 +83,14 @@ def _find_decimal_mark(columns: Columns) -> tuple[str, str]:
             if (with_point is None) != (with_comma is None):
                 return "," if with_point is None else ".", f"as in {cell!r} on {columns.where(row)}"
             is_plain_csv = columns.sheet.has_decimal_points and "," not in cell
-            if doubt is None and with_point != with_comma and not is_plain_csv:
-                doubt = columns.error(
+            if ambiguity is None and with_point != with_comma and not is_plain_csv:
+                ambiguity = columns.error(
                     row,
                     f"the {name} {cell!r} may be {with_point:g} or {with_comma:g}, and no other number "
                     "shows the decimal mark. Give --decimal . or --decimal , (decimal= in Python).",
                 )
-    if doubt:
-        raise doubt
+    if ambiguity:
+        raise ambiguity
     return ".", "by default"
 
 

@@ -14,7 +14,7 @@ from jddvi.io.tables.comments import drop_comments_by_labels
 from jddvi.io.tables.ignored import warn_of_ignored
 from jddvi.io.tables.lookup import look_up
 from jddvi.io.tables.quantities import as_rewards, read_numbers
-from jddvi.io.tables.sums import name_keys, telling_column
+from jddvi.io.tables.sums import differing_column, name_keys
 from jddvi.io.tables.transitions import Transitions
 from jddvi.mdp.episodes import pays
 
@@ -102,7 +102,7 @@ def _check_repeats(
     for row in np.flatnonzero(rewards != rewards[firsts])[:1]:
         rows = np.flatnonzero(firsts == firsts[row])
         raise columns.error(
-            rows, f"{name_keys(keys, row)} has different rewards.{telling_column(columns, rows)}"
+            rows, f"{name_keys(keys, row)} has different rewards.{differing_column(columns, rows)}"
         )
     for row in np.flatnonzero((firsts != np.arange(len(firsts))) & (rewards != 0))[:1]:
         rows = np.flatnonzero(firsts == firsts[row])

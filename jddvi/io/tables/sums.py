@@ -97,7 +97,7 @@ def check_sums(table: Distributions, counted: np.ndarray, subject: str, *, norma
         whole = 100 if are_percentages and not are_shares else 1
         if len(far := off[np.abs(table.sums[off] / whole - 1) > _MAX_ROUNDING]):
             rows, fault = first_of(far)
-            cause = _evident_cause(table, rows, whole)
+            cause = _certain_cause(table, rows, whole)
             if not cause and (are_shares or are_percentages):
                 cause = _likely_cause(table, rows, whole)
             if cause:
@@ -106,7 +106,7 @@ def check_sums(table: Distributions, counted: np.ndarray, subject: str, *, norma
 
     unexplained = off[~_may_be_rounded(table, off, sizes[off])]
     rows, fault = first_of(unexplained if len(unexplained) else off)
-    if evident := _evident_cause(table, rows, 1):
+    if evident := _certain_cause(table, rows, 1):
         cause = evident
     elif not len(unexplained):
         cause = "If they are rounded, give --normalize (normalize=True in Python)."
@@ -124,7 +124,7 @@ def check_sums(table: Distributions, counted: np.ndarray, subject: str, *, norma
     raise table.columns.error(rows, f"{fault} {cause}")
 
 
-def telling_column(columns: Columns, rows: np.ndarray) -> str:
+def differing_column(columns: Columns, rows: np.ndarray) -> str:
     """A sentence on an ignored column in which these rows differ, if there is one."""
     differing = (heading for heading, cells in columns.ignored_cells(rows).items() if len(set(cells)) > 1)
     return next((f" They differ in {heading!r}, which is ignored." for heading in differing), "")
@@ -144,7 +144,7 @@ def _may_be_rounded(table: Distributions, groups: np.ndarray, sizes: np.ndarray)
     return (np.abs(excess) <= np.minimum(0.501 * sizes * 10.0**-digits, _MAX_ROUNDING)) & ~has_spare_row
 
 
-def _evident_cause(table: Distributions, rows: np.ndarray, whole: float) -> str:
+def _certain_cause(table: Distributions, rows: np.ndarray, whole: float) -> str:
     """What has merged several distributions into one group, or counted a row twice."""
     probs, outcomes = table.probs[rows] / whole, table.outcomes[rows]
     if probs.sum() < 1 or table.columns.sheet.is_matrix:

@@ -1,19 +1,20 @@
 """From the transitions of a table to a model: the checks on whole pairs and states, and the last steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from jddvi._base.checks import float_type
+from jddvi._base.types import Numbers
 from jddvi.io.cells.headings import COUNTS, heading_key
 from jddvi.io.common.endings import PAYOFF_ADVICE, Endings
 from jddvi.io.common.entries import expected_rewards
 from jddvi.io.common.options import Options
 from jddvi.io.tables.discounts import with_discount
-from jddvi.io.tables.slips import warn_of_slips
 from jddvi.io.tables.sums import Distributions, check_direction, check_sums
 from jddvi.io.tables.transitions import Transitions
+from jddvi.io.tables.typos import warn_of_typos
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import hide_states, pays
 from jddvi.mdp.model import assemble
@@ -36,7 +37,7 @@ class Parts(NamedTuple):
     state_labels: tuple[str, ...]
     action_labels: tuple[str, ...] | None
 
-    def build(self, discount: Any) -> MDP:
+    def build(self, discount: Numbers) -> MDP:
         terminal = self.is_terminal if self.is_terminal.any() else None
         # The sums have been checked, by their lines.
         options = ModelOptions(terminal=terminal, normalize=True)
@@ -75,7 +76,7 @@ def checked_parts(table: Transitions, options: Options) -> Parts:
     check_direction(distributions, counted, normalize=normalize)
     check_sums(distributions, counted, "the probabilities of {} sum", normalize=normalize)
     if not table.columns.sheet.is_matrix:  # there, each label is typed twice and compared
-        warn_of_slips(table, sp.csr_array((sums, np.divmod(pairs, shape[1])), shape=shape))
+        warn_of_typos(table, sp.csr_array((sums, np.divmod(pairs, shape[1])), shape=shape))
 
     rows = slice(None) if counted.all() else counted
     groups, probs = (np.cumsum(allowed, dtype=np.int32) - 1)[groups[rows]], table.probs[rows]

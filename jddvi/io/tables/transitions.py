@@ -8,7 +8,7 @@ import numpy as np
 from jddvi.io.cells.headings import heading_key
 from jddvi.io.cells.sheet import Sheet
 from jddvi.io.common.endings import Endings
-from jddvi.io.common.labels import Labels, as_integer, in_order, integer_twins, is_blank
+from jddvi.io.common.labels import Labels, as_integer, in_order, integer_spellings, is_blank
 from jddvi.io.common.messages import warn
 from jddvi.io.common.options import Options
 from jddvi.io.common.spelling import suggestion
@@ -49,7 +49,7 @@ class Transitions:
         """The columns that tell one pair from another."""
         return {"state": self.states} | ({} if self.is_chain else {"action": self.actions})
 
-    def paying(self, rewards: np.ndarray) -> "Transitions":
+    def with_rewards(self, rewards: np.ndarray) -> "Transitions":
         return dataclasses.replace(self, rewards=rewards)
 
 
@@ -62,7 +62,9 @@ def read_transitions(sheet: Sheet, options: Options) -> Transitions:
         columns = drop_comments(read_columns(sheet), endings.labels)
     warn_of_ignored(columns, options.discount)
     is_done = read_flags(columns, "done")
-    sources, targets = _spelt_alike(columns.labels["state"], columns.labels["next_state"], endings)
+    sources, targets = _merge_integer_spellings(
+        columns.labels["state"], columns.labels["next_state"], endings
+    )
     has_ended = _rows_of_terminal_states(columns, sources, targets, is_done, endings)
     numbers = read_numbers(columns, options.decimal, may_be_blank=has_ended)
     probs = as_probabilities(columns, numbers["probability"])
@@ -78,9 +80,9 @@ def read_transitions(sheet: Sheet, options: Options) -> Transitions:
     )
 
 
-def _spelt_alike(sources: Labels, targets: Labels, endings: Endings) -> tuple[Labels, Labels]:
+def _merge_integer_spellings(sources: Labels, targets: Labels, endings: Endings) -> tuple[Labels, Labels]:
     """Read `1.0` as `1` where a table has both, unless each is a whole state in its own right."""
-    twins = integer_twins(dict.fromkeys([*sources.names, *targets.names]))
+    twins = integer_spellings(dict.fromkeys([*sources.names, *targets.names]))
     if not twins:
         return sources, targets
     whole = {*sources.names, *endings.labels}.intersection(targets.names)
@@ -161,7 +163,7 @@ def _number_actions(columns: Columns, states: Labels, probs: np.ndarray, may_be_
         warn(f"the column {columns.heading('action')!r} is ignored, since each state sums to 1 without it.")
         return chain
     _refuse_empty(columns, "action", actions, may_be_blank)
-    if integer_twins(actions.names):
+    if integer_spellings(actions.names):
         actions = actions.renamed(as_integer)
     # What the empty row of a terminal state has in this column is no action.
     is_void = blank_rows(columns.cells["probability"], may_be_blank) | (may_be_blank & ~actions.where(bool))

@@ -1,11 +1,11 @@
-"""Mistyped labels that pass every check: a slip in an action's only row just makes a new state or action."""
+"""Mistyped labels that pass every check: a typo in an action's only row just makes a new state or action."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 
-from jddvi.io.common.spelling import find_lookalikes, one_slip_from
+from jddvi.io.common.spelling import find_lookalikes, one_typo_from
 from jddvi.io.tables.transitions import Transitions
 
 _MAX_SUSPECTS = 100
@@ -13,19 +13,19 @@ _MAX_LETTERS = 64
 _SHORTHANDS = {"*", '"', "''", "〃", "-", "ditto"}  # for every state, or for that of the row above
 
 
-def warn_of_slips(table: Transitions, sums: sp.csr_array) -> None:
-    """Warn of the likeliest slips. `sums` (S, A) adds up the probabilities of each pair."""
+def warn_of_typos(table: Transitions, sums: sp.csr_array) -> None:
+    """Warn of the likeliest typos. `sums` (S, A) adds up the probabilities of each pair."""
     is_listed, is_whole = sums > 0, (sums > 0.95) > (sums >= 1.05)
     is_entered = table.is_terminal.copy()
     next_states = table.next_states.codes
     is_entered[next_states[(next_states >= 0) & (next_states != table.states.codes)]] = True
 
     states = table.states
-    for twin, slip in _slips(states.names, ~is_entered, is_listed, is_whole):
+    for twin, typo in _typos(states.names, ~is_entered, is_listed, is_whole):
         table.columns.warn(
-            states.codes == slip,
-            f"{_differ(states.names, twin, slip)} states, and no other state leads to "
-            f"{states.names[slip]!r}. Is it a typing error?",
+            states.codes == typo,
+            f"{_differ(states.names, twin, typo)} states, and no other state leads to "
+            f"{states.names[typo]!r}. Is it a typing error?",
         )
         break
     for label in sorted(_SHORTHANDS.intersection(states.names)):
@@ -34,21 +34,21 @@ def warn_of_slips(table: Transitions, sums: sp.csr_array) -> None:
                 states.codes == state, f"{label!r} is read as a state of its own, and stands for no other."
             )
     actions = table.actions
-    for twin, slip in _slips(
+    for twin, typo in _typos(
         actions.names, is_listed.sum(axis=0) == 1, is_listed.T.tocsr(), is_whole.T.tocsr()
     ):
         table.columns.warn(
-            actions.codes == slip,
-            f"{_differ(actions.names, twin, slip)} actions, and only one state has {actions.names[slip]!r}. "
+            actions.codes == typo,
+            f"{_differ(actions.names, twin, typo)} actions, and only one state has {actions.names[typo]!r}. "
             "Is it a typing error?",
         )
         break
 
 
-def _slips(
+def _typos(
     labels: Sequence[str], is_suspect: np.ndarray, is_listed: sp.csr_array, is_whole: sp.csr_array
 ) -> Iterator[tuple[int, int]]:
-    """Find a label and the suspect that may be a slip for it. The masks have a row for each label."""
+    """Find a label and the suspect that may be a typo for it. The masks have a row for each label."""
     suspects = np.flatnonzero(is_suspect)
     if not len(suspects):
         return
@@ -59,10 +59,10 @@ def _slips(
             yield (first, second) if is_suspect[second] else (second, first)
 
     letters = [letter for letter in sorted(set("".join(labels))) if letter.isalpha()][:_MAX_LETTERS]
-    # A slip is rare, so it has few rows.
+    # A typo is rare, so it has few rows.
     for suspect in suspects[np.argsort(is_listed[suspects].sum(axis=1), kind="stable")[:_MAX_SUSPECTS]]:
-        for label in one_slip_from(labels[suspect], numbers, letters):
-            # The rows of a slip are missing from the label that was meant.
+        for label in one_typo_from(labels[suspect], numbers, letters):
+            # The rows of a typo are missing from the label that was meant.
             if not (is_whole[[suspect]] * is_listed[[numbers[label]]]).sum():
                 yield numbers[label], suspect
 
