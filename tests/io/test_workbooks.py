@@ -4,6 +4,7 @@ import datetime
 import os
 import re
 import sys
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -278,6 +279,23 @@ def test_limits_hold_before_a_sheet_is_read(path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_TABLE_BYTES", workbook(path).stat().st_size)
     with pytest.raises(ValueError, match="unpacked, the workbook is larger than the limit"):
         load(path, 0.9)
+
+
+def test_a_repeated_text_counts_each_time(path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_TABLE_BYTES", 100_000)
+    pd.read_csv(MACHINE).assign(note="x" * 10_000).to_excel(path, engine="xlsxwriter")
+    with pytest.raises(ValueError, match="the text of 'Sheet1' is larger than the limit"):
+        load(path, 0.9)
+
+
+@pytest.mark.parametrize("days", [3e6, 1e12, 1e300, -1e9])
+def test_a_far_date_in_an_ignored_column_is_ignored(days, path):
+    def edit(sheet):
+        sheet["F1"], sheet["F2"] = "valid to", days
+        sheet["F2"].number_format = "yyyy-mm-dd"
+
+    with warnings.catch_warnings(action="ignore"):  # it may read as a number
+        assert is_machine(load(workbook(path, edit), 0.9))
 
 
 def test_the_missing_extra_is_named(path, monkeypatch):

@@ -114,7 +114,9 @@ def sheet_of_columns(columns: list[Column], num_rows: int, layout: Layout) -> Sh
         read = {position: required(position) for position in states} | read
 
     def decode(position: int, rows: np.ndarray) -> TypedColumn:
-        return read[position].select(rows) if position in read else _ignored(columns[position], rows)
+        if position not in read:
+            return _ignored(columns[position], rows)
+        return read[position] if len(rows) == num_rows else read[position].select(rows)
 
     opaque = {i for i, column in enumerate(columns) if not column.is_plain}
     typed = TypedRows(rows, rows, decode, opaque, has_comments=False).with_data(read)

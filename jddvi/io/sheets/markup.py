@@ -1,5 +1,6 @@
 """What calamine does not tell: to it an error, or a formula with no result, is an empty cell or a 0."""
 
+import collections
 import io
 import posixpath
 import re
@@ -27,6 +28,8 @@ _CALC = "{urn:org:documentfoundation:names:experimental:calc:xmlns:calcext:1.0}"
 # A search of the bytes spares most sheets a look at each cell.
 _MAY_HAVE_FAULTS = re.compile(rb"""f[ >/](?<=[<:]f.)|t=["']e["']""")
 _MAY_BE_WIDE = re.compile(rb"""r=["'][A-Z]{2}""")
+_SHARED_ITEM = re.compile(rb"<(?:\w+:)?si[ />]")
+_SHARED_USE = re.compile(rb"""t=["']s["'][^>]*>\s*<(?:\w+:)?v>(\d+)""")
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|Err:\d+")
 _REFERENCE = re.compile(r"([A-Z]+)(\d+)")
 
@@ -39,6 +42,7 @@ class Markup:
         self._members: dict[str, str] = {}
         self._awaits_calculation = self._is_manual = False
         names = {name.replace("\\", "/").lower(): name for name in archive.namelist()} if archive else {}
+        self._strings = names.get("xl/sharedstrings.xml")
         if archive is None or "xl/workbook.xml" not in names:
             return
         book, links = (
@@ -64,6 +68,15 @@ class Markup:
             if height * width > limits.MAX_SHEET_CELLS:
                 break
         return height * width
+
+    def text_size(self, sheet: str) -> int:
+        """The bytes of the sheet's shared strings. calamine makes a copy for each cell that uses one."""
+        if not (self._archive and self._strings and sheet in self._members):
+            return 0
+        strings = self._archive.read(self._strings)
+        sizes = [len(item) for item in _SHARED_ITEM.split(strings)[1:]]
+        uses = collections.Counter(map(int, _SHARED_USE.findall(self._archive.read(self._members[sheet]))))
+        return sum(sizes[number] * count for number, count in uses.items() if number < len(sizes))
 
     def faults(self, sheet: str) -> Faults | None:
         """None if the format does not show them."""

@@ -59,7 +59,9 @@ class _Workbook:
     def cells(self, name: str, num_rows: int | None = None) -> Cells:
         if name not in self._last:
             with library_errors(_DAMAGED):
-                area = self._markup.area(name)
+                area, text_size = self._markup.area(name), self._markup.text_size(name)
+            if text_size > limits.MAX_TABLE_BYTES:
+                raise limits.exceeded(f"unpacked, the text of {name!r} is", limits.MAX_TABLE_BYTES, "bytes")
             if area > limits.MAX_SHEET_CELLS:
                 raise ValueError(
                     f"the filled cells of the sheet {name!r} span more than the limit of "
