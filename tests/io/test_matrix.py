@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jddvi
 from jddvi.io import from_dataframe, load
+from jddvi.io.sheets.markup import Markup
 from tests.io.tables import pairs, to_dense, told
 from tests.io.workbooks import workbook
 
@@ -111,6 +112,13 @@ def test_no_fault_of_a_worksheet_reads_as_0(tmp_path):
     for cell, message in (("=1-B2", "a formula"), ("#N/A", "the error")):
         with pytest.raises(ValueError, match=f"the cell C2, under 'b', holds {message}"):
             load(sheet(cell), 1)
+
+
+def test_an_empty_cell_gets_a_warning_where_the_format_hides_errors(tmp_path, monkeypatch):
+    monkeypatch.setattr(Markup, "faults", lambda *_: None)  # as for an .xls
+    path = workbook(tmp_path / "book.xlsx", P=[[None, "a", "b"], ["a", 1, "#N/A"], ["b", 0.5, 0.5]])
+    with told("row 2: a cell is empty or holds an error", NO_REWARDS):
+        load(path, 1)
 
 
 def test_rewards_are_a_column_or_a_second_table(write):

@@ -79,6 +79,16 @@ def test_no_ignored_cell_can_fail(cells, heading, path):
         assert load(path, 0.9).num_states == from_dataframe(table, 0.9).num_states == 2
 
 
+def test_names_may_repeat_or_hold_dots_and_an_ignored_page_may_be_damaged(path):
+    table = loops(2, **{"state.note": ["unseen", "x"], "tags": [{"p": 1}] * 2})
+    for notes in (["a", "b"], ["c", "d"]):
+        table = table.append_column("note", [notes])
+    pq.write_table(table, path, compression=None, write_page_checksum=True, write_statistics=False)
+    path.write_bytes(path.read_bytes().replace(b"unseen", b"broken"))
+    with told():
+        assert contents(load(path, 0.9)) == contents(from_dataframe(loops(2), 0.9))
+
+
 def test_a_far_date_as_a_label_is_refused_and_one_in_polars_is_ignored():
     far = pa.array([2**31 - 1] * 2, pa.date32())
     assert from_dataframe(pl.from_arrow(loops(2, valid_to=far)), 0.9).num_states == 2
