@@ -106,6 +106,15 @@ def row_tolerance(num_terms: Any) -> Any:
     return float(np.finfo(np.float32).eps) * (8 + num_terms**0.5)
 
 
+def distribution_tolerance(num_terms: int, dtype: np.dtype) -> float:
+    """`row_tolerance` for a policy or an initial distribution, which has no `normalize` to mend it.
+
+    In float32, exp(x − logsumexp(x)) is off by a rounding of x. This allows for logits up to 4,096.
+    """
+    is_float32 = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
+    return row_tolerance(num_terms) + (2.0**-13 if is_float32 else 0)
+
+
 def check_count(value: Any, name: str, minimum: int = 1) -> int:
     """A size or a number of steps, as a Python integer."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:

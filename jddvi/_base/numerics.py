@@ -22,6 +22,14 @@ def is_concrete(*trees: Any) -> bool:
     )
 
 
+def to_device(tree: Any) -> Any:
+    """The tree with its NumPy arrays as JAX arrays, which stay concrete under `jit`."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(
+            lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree
+        )
+
+
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which accelerators do not give by default."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

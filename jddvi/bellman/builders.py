@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import magnitude, unit_roundoff
 from jddvi._base.types import Numbers
+from jddvi._base.underflow import exact_sign, indicator
 from jddvi.bellman.operators import ControlOperator, Operator, PolicyOperator
 from jddvi.bellman.rounding import accumulated, measure_product_error
 from jddvi.mdp.discounts import with_one_discount
@@ -92,10 +94,12 @@ def control_operator(
         def adjusted(risks: Array, rewards: Array, _: Any, upkeep: Array) -> Array:
             return (rewards if doomed is None else _avoiding(rewards, risks > 0)) + upkeep[None]
 
-        dangers = jnp.zeros_like(upkeep) if doomed is None else doomed.astype(mdp.dtype)
+        dangers = jnp.zeros_like(upkeep) if doomed is None else indicator(doomed, mdp.dtype)
         rewards = mdp.transitions.map_rewards(adjusted, dangers, rewards, upkeep)
     discount, zero = jnp.asarray(mdp.discount), jnp.zeros((), mdp.dtype)
     product_error = measure_product_error(*lax.stop_gradient((mdp.transitions, rewards)))
+    if mdp.entry_roundings is not None:  # they move both a product and the sum that normalises it
+        product_error += 3 * accumulated(mdp.entry_roundings, mdp.dtype)
     valid, soft_error = discount == 1 if mdp.is_undiscounted else (discount >= 0) & (discount < 1), zero
     if temperature is not None:
         temperature = jnp.asarray(temperature)
@@ -126,6 +130,8 @@ def undiscounted_operator(mdp: MDP, temperature: Array | None = None) -> Control
 def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> PolicyOperator:
     """The operator of a policy, given as `Storage.follow` takes it."""
 
+    info = np.finfo(control.dtype)
+
     def chosen(_: Array, rewards: Array, slots: Slots, policy: Array, terminal: Array | None) -> Any:
         reward = zero_at(terminal, slots.entry_of(policy, rewards, unlisted=-jnp.inf))
         return reward, jnp.abs(reward)
@@ -134,7 +140,10 @@ def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> Po
         rewards = zero_at(terminal, rewards)
         barred = rewards == -jnp.inf
         terms = policy * jnp.where(barred, 0, rewards)
-        return terms.sum(axis=0), jnp.where(barred & (policy > 0), jnp.inf, jnp.abs(terms)).sum(axis=0)
+        # A term that underflows still counts, so that a sum of such terms is not taken for an exact 0.
+        is_paid, least = (policy > 0) & (exact_sign(rewards) != 0), info.tiny / info.eps
+        sizes = jnp.where(barred, jnp.inf, jnp.maximum(jnp.abs(terms), least))
+        return terms.sum(axis=0), jnp.where(is_paid, sizes, 0).sum(axis=0)
 
     storage, unused = control.transitions, jnp.zeros(control.num_states, control.dtype)
     over_rows, earned = (storage.reduce_rows, chosen) if policy.ndim == 1 else (storage.map_rows, mixed)

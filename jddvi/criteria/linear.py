@@ -21,6 +21,7 @@ from jddvi.mdp.episodes import zero_at
 
 Matvec = Callable[[Array], Array]
 Pair = tuple[Array, Array]
+BlockSolver = Callable[[Callable[[Pair], Pair], Pair], Pair]
 
 # The residual that ends a solve, relative to the right-hand side.
 RELATIVE_RESIDUAL = {np.dtype(np.float32): 1e-6, np.dtype(np.float64): 1e-10}
@@ -49,6 +50,31 @@ def solve_linear(chain: PolicyOperator, terminal: Array | None, rhs: Array, budg
 def inverse_row_sums(chain: PolicyOperator) -> Array:
     """They are 1 up to rounding, but dividing by the sums shows in a derivative."""
     return 1 / chain.matvec(jnp.ones(chain.num_states, chain.dtype))
+
+
+def solve_blocks(
+    matvec: Callable[[Pair], Pair], sides: Pair, solve: BlockSolver, adjoint: BlockSolver
+) -> Pair:
+    """`lax.custom_linear_solve` for two blocks of unknowns, of which the first is a vector.
+
+    They are joined into one array, since JAX cannot transpose a solve in which only one block has a tangent.
+    """
+    size, shape = len(sides[0]), sides[1].shape
+
+    def joined(blocks: Pair) -> Array:
+        return jnp.concatenate([blocks[0], blocks[1].ravel()])
+
+    def split(x: Array) -> Pair:
+        return x[:size], x[size:].reshape(shape)
+
+    def on_one(solver: BlockSolver) -> Callable[[Matvec, Array], Array]:
+        return lambda apply, b: joined(solver(lambda blocks: split(apply(joined(blocks))), split(b)))
+
+    return split(
+        lax.custom_linear_solve(
+            lambda x: joined(matvec(split(x))), joined(sides), on_one(solve), on_one(adjoint)
+        )
+    )
 
 
 def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, budget: Array) -> Pair:
@@ -86,8 +112,7 @@ def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, bud
         y, _ = _solve(system, _Task(lambda y: apply((y, zero))[0], source, with_right_sum), budget)
         return scale * y, excess
 
-    # JAX transposes the solve only if both sides are linear in the input.
-    x, gain = lax.custom_linear_solve(bordered, (rhs, 0 * rhs[0]), forward, adjoint)
+    x, gain = solve_blocks(bordered, (rhs, zero), forward, adjoint)
     return x, gain / (1 - chain.discount)
 
 

@@ -16,13 +16,11 @@ from jddvi._base import varying
 from jddvi._base.numerics import unit_roundoff
 from jddvi._base.pytree import static
 from jddvi.bellman import PolicyOperator
-from jddvi.criteria.linear import SUM_ROUNDINGS, inverse_row_sums
+from jddvi.criteria.linear import SUM_ROUNDINGS, Pair, inverse_row_sums, solve_blocks
 from jddvi.criteria.search import Equation, Linearization, Search
 from jddvi.deflation.adaptive import System
 from jddvi.mdp.episodes import zero_at
 from jddvi.transitions.base import Product
-
-Pair = tuple[Array, Array]
 
 MOVING = 0.9  # the chance that the lazy chain takes a step
 
@@ -103,8 +101,7 @@ def _limit_and_deviation(chain: PolicyOperator, rhs: Array, trusted: Array, *, t
     def adjoint(_: Any, sides: Pair) -> Pair:
         return _Linear.of(chain, None, not transposed).solve_pair(sides[::-1], trusted)[::-1]
 
-    # JAX transposes the solve only if both sides are linear in the input.
-    return lax.custom_linear_solve(matvec, (0 * rhs, rhs), solve, adjoint)
+    return solve_blocks(matvec, (jnp.zeros_like(rhs), rhs), solve, adjoint)
 
 
 def _normalized(chain: PolicyOperator) -> Callable[[Array], Array]:
@@ -121,6 +118,7 @@ class _Linear(Equation):
     factors: Array
     may_cycle: bool = static()
     rhs: Array | None = None
+    scale: Array | float = 0.0  # of the right-hand side and the start, since the solution itself may be 0
 
     @classmethod
     def of(cls, chain: PolicyOperator, stopped: Array | None, transposed: bool) -> "_Linear":
@@ -142,7 +140,7 @@ class _Linear(Equation):
             else self.factors * system.matvec(values)
         )
         residual = self.rhs + image - values
-        rounding = 4 * unit_roundoff(values.dtype) * (system.measure(values) + system.measure(self.rhs))
+        rounding = 4 * unit_roundoff(values.dtype) * (system.measure(values) + self.scale)
         size = system.measure(residual)
         if self.may_cycle:
             system, residual = system.replace(matrix=Lazy(system.matrix)), MOVING * residual
@@ -159,7 +157,10 @@ class _Linear(Equation):
             )
 
         first = Search.start(varying.vary(start, varying.varying_axes(rhs)), is_over=~trusted)
-        search = first.advance(self.replace(rhs=rhs), lambda search: 2 * search.rounding, gives_up)
+        scale = self.system.measure(rhs) + self.system.measure(start)
+        search = first.advance(
+            self.replace(rhs=rhs, scale=scale), lambda search: 2 * search.rounding, gives_up
+        )
         return jnp.where(search.size <= allowed * search.rounding, search.best, jnp.nan)
 
     def solve_pair(self, sides: Pair, trusted: Array) -> Pair:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jddvi._base import varying
+from jddvi._base.underflow import indicator
 from jddvi.mdp.ends import avoiding
 from jddvi.transitions import Storage
 from jddvi.transitions.base import Product
@@ -20,7 +21,7 @@ def closure(states: Array, joins: Callable[[Array], Array]) -> Array:
 
 def ancestors(chain: Product, states: Array) -> Array:
     """The states from which a chain may reach one of these. The others form a closed set."""
-    return closure(states, lambda found: chain.expect(found.astype(chain.dtype))[0] > 0)
+    return closure(states, lambda found: chain.expect(indicator(found, chain.dtype))[0] > 0)
 
 
 def leads_into(transitions: Storage, rewards: Array | None, states: Array) -> Array:
@@ -29,7 +30,7 @@ def leads_into(transitions: Storage, rewards: Array | None, states: Array) -> Ar
     def any_action(chances: Array, rewards: Array, _: Any) -> Array:
         return ((chances > 0) & (rewards > -jnp.inf)).any(axis=0)
 
-    return transitions.reduce_rows(any_action, states.astype(transitions.dtype), rewards)
+    return transitions.reduce_rows(any_action, indicator(states, transitions.dtype), rewards)
 
 
 def surely_reaching(transitions: Storage, rewards: Array, goals: Array) -> Array:

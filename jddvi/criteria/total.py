@@ -12,6 +12,7 @@ from jddvi._base.batching import when
 from jddvi._base.entry import compiled
 from jddvi._base.numerics import extremes, magnitude
 from jddvi._base.pytree import PyTree
+from jddvi._base.underflow import indicator
 from jddvi.bellman import Operator, PolicyOperator
 from jddvi.bellman.builders import undiscounted_operator
 from jddvi.bellman.maxima import maximum
@@ -24,20 +25,29 @@ from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import pad_states
 from jddvi.mdp.loops import Loops, Pattern, model_pattern
+from jddvi.mdp.policies import storage_policy
 from jddvi.transitions import Slots, Storage
 
 NUDGE = 2.0**-20  # of the rewards: enough to break ties, and too little to mislead
 
 
-def total_pattern(mdp: MDP, policy: Array | None) -> Pattern:
-    """What the analysis of loops reads: of the model, or of a policy's chain."""
-    return model_pattern(mdp) if policy is None and mdp.num_actions > 1 else _chain_pattern(mdp, policy)
+def total_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage]:
+    """What the analysis of loops reads, and the transitions to solve with: a model's or a policy's chain."""
+    if policy is None and mdp.num_actions > 1:
+        return model_pattern(mdp), mdp.transitions
+    pattern, chain = _chain_pattern(mdp, policy)
+    return pattern, chain or pattern.transitions
 
 
 @compiled
-def _chain_pattern(mdp: MDP, policy: Array | None) -> Pattern:
+def _chain_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage | None]:
     chain, ends = operator_without_discount(mdp, policy), (mdp.stored_terminal, mdp.stored_terminal_values)
-    return Pattern.of(chain.transitions, _row_rewards(chain), *ends, chain.reward_error)
+    pattern = Pattern.of(chain.transitions, _row_rewards(chain), *ends, chain.reward_error)
+    if policy is None or policy.ndim == 1:
+        return pattern, None
+    # The chance of an action times that of a successor may underflow, so the graph does without the first.
+    support = (storage_policy(mdp, policy)[0] > 0).astype(mdp.dtype)
+    return pattern._replace(transitions=mdp.transitions.follow(support)), chain.transitions
 
 
 class Total(PyTree):
@@ -178,7 +188,7 @@ def improved_policy(mdp: MDP, policy: Array, values: Array, error_bound: Array) 
         def marked(chances: Array, rewards: Array, _: Any) -> Array:
             return jnp.where((chances > 0) & (rewards > -jnp.inf), sign * huge, rewards)
 
-        return transitions.map_rewards(marked, (values == sign * jnp.inf).astype(mdp.dtype), rewards)
+        return transitions.map_rewards(marked, indicator(values == sign * jnp.inf, mdp.dtype), rewards)
 
     def greedy(expected: Array, rewards: Array, slots: Slots, own: Array, sizes: Array) -> Array:
         q = rewards + expected

@@ -17,7 +17,7 @@ from jddvi.drivers.stopping import AUTOMATIC, Limits, StoppingRule
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.episodes import pad_states
-from jddvi.mdp.model import unlabelled
+from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_discounted, check_model, check_state_values, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
@@ -48,9 +48,9 @@ class Problem(PyTree):
             method = PolicyIteration() if policy is None else AdaptiveDDVI()
         check_steps(method, "method", "VI")
         temperature = check_temperature(mdp, temperature, policy)
-        mdp = with_one_discount(mdp)
+        mdp = with_one_discount(for_solving(mdp))
         rough = rough_corrections(mdp.transitions, mdp.discount)
-        return cls(unlabelled(mdp), policy, temperature, method, initial_values, rough)
+        return cls(mdp, policy, temperature, method, initial_values, rough)
 
     @property
     def compiles_quickly(self) -> bool:

@@ -24,7 +24,8 @@ from jddvi.drivers.solution import AverageSolution, Status, first_status, has_de
 from jddvi.drivers.stopping import DIGITS, Limits
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.model import unlabelled
+from jddvi.mdp.labels import check_labels
+from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_model
 
@@ -142,8 +143,9 @@ def _run(mdp: MDP, policy: Any, tol: Any, max_steps: Any, values: Any, progress:
     check_model(mdp)
     policy = None if policy is None else check_policy(mdp, policy)
     if values is not None:
+        check_labels(mdp, initial_values=values)
         values = checks.check_values(values, "initial_values", mdp.num_states, mdp.dtype)
-    problem = _Problem(unlabelled(mdp), policy, check_limits(tol, max_steps, mdp))
+    problem = _Problem(for_solving(mdp), policy, check_limits(tol, max_steps, mdp))
     listener = optional_listener(progress)
     if listener is None:
         return report(_solve(problem, values, None))

@@ -24,7 +24,8 @@ from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.model import unlabelled
+from jddvi.mdp.labels import check_labels
+from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule, in_period
 from jddvi.mdp.validation import check_model, check_temperature
@@ -103,9 +104,10 @@ def backward_induction(
     """
     check_model(mdp)
     horizon = checks.check_count(horizon, "horizon", minimum=0)
+    check_labels(mdp, final_values=final_values, rewards=rewards)
     final_values = _check_final_values(mdp, final_values)
     problem = _Problem(
-        with_one_discount(unlabelled(mdp)),
+        with_one_discount(for_solving(mdp)),
         None if policy is None else Schedule.checked(mdp, policy, horizon),
         final_values,
         _check_rewards(mdp, rewards, horizon),

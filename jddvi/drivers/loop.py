@@ -16,7 +16,7 @@ from jddvi.criteria.base import MOST_STEPS, Certificate
 from jddvi.deflation.precision import float32_suffices
 from jddvi.drivers.stopping import Standing, StoppingRule
 from jddvi.methods.base import Method
-from jddvi.methods.stepping import latest_backup, products_used, traits_of
+from jddvi.methods.stepping import products_used, traits_of, trusted_backup
 
 DAMPING = 0.9  # of the safe step; undamped, rounding keeps a periodic chain oscillating
 
@@ -87,7 +87,9 @@ class Loop(PyTree):
     def _method_step(self, step: Callable[..., Any], run: Run) -> Run:
         traits = traits_of(self.method)
         state = step(self.operator.replace(target=self.rule.target(run.standing.certificate)), run.state)
-        run, latest = self._record(run.replace(state=state), *latest_backup(self.operator, state))
+        run, latest = self._record(
+            run.replace(state=state), *trusted_backup(self.operator, self.method, state)
+        )
 
         standing = run.standing
         stalled = self.rule.has_stalled(standing, takes_detours=traits.takes_detours)

@@ -16,7 +16,7 @@ from jddvi._base.types import Numbers
 from jddvi.bellman.builders import undiscounted_operator
 from jddvi.criteria.finite_horizon import takes_allowed_actions
 from jddvi.mdp import MDP
-from jddvi.mdp.discounts import discount_of
+from jddvi.mdp.discounts import discount_of, terminal_payment
 from jddvi.mdp.model import row_rewards, unlabelled
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule
@@ -119,12 +119,9 @@ def _simulate(
 def _rewards(mdp: MDP, states: Array, actions: Array, reached: Array, done: Array) -> Array:
     table, worth = row_rewards(mdp), mdp.stored_terminal_values
     rewards = jax.vmap(mdp.transitions.reward)(states, actions) if table is None else table[actions, states]
-    if worth is None:
-        return jnp.where(done, 0, rewards)
-    discounts = discount_of(mdp, states, actions)
-    is_dead_end = worth[reached] == -jnp.inf
-    rewards += jnp.where(is_dead_end, -jnp.inf, discounts * jnp.where(is_dead_end, 0, worth[reached]))
-    return jnp.where(done, 0, rewards).at[0].add(worth[states[0]])
+    discounts = jnp.where(done, 0, discount_of(mdp, states, actions))  # a terminal state's may be anything
+    rewards = jnp.where(done, 0, rewards + terminal_payment(mdp, discounts, reached))
+    return rewards if worth is None else rewards.at[0].add(worth[states[0]])
 
 
 def _is_valid(mdp: MDP, schedule: Schedule) -> Array:

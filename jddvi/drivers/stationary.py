@@ -14,7 +14,7 @@ from jddvi.criteria.undiscounted import chain_without_discount
 from jddvi.drivers.solution import ConvergenceWarning, state_name
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.model import unlabelled
+from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_distribution, check_model
 
@@ -50,7 +50,7 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
     if policy is None:
         raise ValueError("stationary_distribution needs a policy, such as solve(mdp).policy")
     start = None if initial_distribution is None else check_distribution(mdp, initial_distribution)
-    shares, apart = _shares(unlabelled(mdp), check_policy(mdp, policy), start)
+    shares, apart = _shares(for_solving(mdp), check_policy(mdp, policy), start)
     if is_concrete(apart) and np.asarray(apart)[0] >= 0:
         first, second = (
             state_name(state, mdp.state_labels) if state < mdp.num_states else "the end of an episode"

@@ -23,7 +23,7 @@ from jddvi.drivers.monitor.progress import Listener, notify
 from jddvi.drivers.solution import Solution, Status, has_derivatives
 from jddvi.drivers.stopping import Limits
 from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.loops import Loops, Pattern, find_loops
+from jddvi.mdp.loops import Loops, find_loops
 from jddvi.methods.stepping import traits_of
 
 
@@ -75,12 +75,12 @@ def _enclose_on_host(
     problem: Problem, limits: Limits, listener: Listener | None, checkpoint: Checkpoint | None
 ) -> tuple[Encloser, Enclosure]:
     """What needs the host runs between the programs, so that they have no callback."""
-    bare, pattern = problem.replace(method=None), total_pattern(problem.mdp, problem.policy)
+    bare, (pattern, transitions) = problem.replace(method=None), total_pattern(problem.mdp, problem.policy)
     saved = None if checkpoint is None else checkpoint.load()
     if saved is not None:
         bare = bare.replace(initial_values=visible(problem.mdp, saved))
     total, run = _start(bare, find_loops(pattern, problem.mdp.stored_loops))
-    encloser = Encloser(total.on(pattern.transitions), limits, problem.method)
+    encloser = Encloser(total.on(transitions), limits, problem.method)
     go_on = repeatable(_advance, encloser, run, jnp.int32(0))
 
     def advance(run: Enclosure, most_steps: Any) -> tuple[Enclosure, Glance]:
@@ -93,9 +93,9 @@ def _enclose_on_host(
 def _enclose_traced(
     problem: Problem, limits: Limits, listener: Listener | None
 ) -> tuple[Encloser, Enclosure]:
-    pattern: Pattern = total_pattern(problem.mdp, problem.policy)
+    pattern, transitions = total_pattern(problem.mdp, problem.policy)
     total, run = _start(problem, find_loops(pattern, problem.mdp.stored_loops))
-    encloser = Encloser(total.on(pattern.transitions), limits, problem.method)
+    encloser = Encloser(total.on(transitions), limits, problem.method)
 
     def advance(run: Enclosure, most_steps: Any) -> tuple[Enclosure, Glance]:
         run = when(run.phase == Phase.MERGING, lambda: encloser.merge(run, pattern), otherwise=run)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jddvi._base import checks, varying
 from jddvi._base.entry import compiled, transferring
+from jddvi._base.labelled import check_order
 from jddvi._base.types import Numbers
 from jddvi.drivers.trace import freeze_record
 from jddvi.learning.base import Learner, as_discount, check_learning_discount
@@ -94,6 +95,7 @@ def learn(
     if initial_values is not None:
         if state is not None:
             raise ValueError("give initial_values or state, not both: a state has its own values")
+        check_order([], initial_values=initial_values)
         values = checks.check_values(initial_values, "initial_values", num_states, dtype)
     learner = with_frozen_schedule(learner)
     return _learn(learner, transitions, values, discount, state, record, record_every=record_every)

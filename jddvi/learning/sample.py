@@ -10,7 +10,7 @@ from jddvi._base.types import Numbers
 from jddvi.bellman.builders import control_operator, policy_operator
 from jddvi.learning.transitions import Transitions
 from jddvi.mdp import MDP
-from jddvi.mdp.discounts import discount_of, largest_discount, with_one_discount
+from jddvi.mdp.discounts import discount_of, largest_discount, terminal_payment, with_one_discount
 from jddvi.mdp.model import row_rewards
 from jddvi.mdp.policies import check_policy, storage_policy
 from jddvi.mdp.validation import check_model
@@ -85,12 +85,9 @@ def _sample(key: Array, mdp: MDP, policy: Array, *, num_samples: int) -> tuple[T
         if terminal is not None:
             was_over = terminal[state]
             terminated, reward = was_over | terminal[next_state], jnp.where(was_over, 0, reward)
-            if mdp.stored_terminal_values is not None:  # nothing follows, so the reward carries what would
-                worth = mdp.stored_terminal_values[next_state]
-                if discounts_vary:  # a terminal state's may be anything, and 0 cuts off even a dead end
-                    discount = jnp.where(was_over, 1, discount)
-                    worth = jnp.where(discount == 0, 0, worth)
-                reward += jnp.where(was_over | (worth == -jnp.inf), worth, discount * worth)
+            # Nothing follows, so the reward carries what would. A terminal state's discount may be anything.
+            discount = jnp.where(was_over, 1, discount)
+            reward += terminal_payment(mdp, discount, next_state)
             next_state = jnp.where(was_over | (next_state >= mdp.num_states), state, next_state)
         if discounts_vary:  # so that a learner with the largest discount finds the model's values
             chance = jax.random.uniform(jax.random.fold_in(next_key, 2**31), dtype=mdp.dtype)

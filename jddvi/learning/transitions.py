@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jddvi._base import checks
+from jddvi._base.labelled import defining_axes
 
 
 class Transitions(NamedTuple):
@@ -41,6 +42,7 @@ def check_transitions(transitions: Any, num_states: int) -> Transitions:
         for name, field in transitions._asdict().items()
         if field is not None or name != "terminated"
     }
+    defining_axes(**given)
     arrays = {name: checks.as_array(field, name) for name, field in given.items()}
     _check_shapes(arrays)
     states, logged, next_states, terminated = Transitions(**arrays)

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jddvi._base import checks, masks
 from jddvi._base.entry import compiled
 from jddvi._base.numerics import is_concrete
+from jddvi._base.underflow import cast_probabilities
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.stacks import batch_shape, for_all_models
 from jddvi.transitions.leaky import Leaky
@@ -83,6 +84,17 @@ def discount_of(mdp: "MDP", state: Array, action: Array) -> Array:
     return mdp.discount if discounts is None else discounts[(state, action)[: discounts.ndim]]
 
 
+def terminal_payment(mdp: "MDP", discount: Array, next_state: Array) -> Array | float:
+    """What a step with this discount pays for the state that it reaches: its discounted terminal value."""
+    if mdp.stored_terminal_values is None:
+        return 0.0
+    worth = mdp.stored_terminal_values[next_state]
+    is_dead_end = worth == -jnp.inf
+    # Among discounts that vary, one of 0 ends the episode, and so cuts off even a dead end.
+    is_doomed = is_dead_end if mdp.stored_discounts is None else is_dead_end & (discount != 0)
+    return jnp.where(is_doomed, -jnp.inf, discount * jnp.where(is_dead_end, 0, worth))
+
+
 def largest_discount(mdp: "MDP") -> Array:
     """`mdp.discount`, computed from the leaves as they are now, and with its derivative."""
     return mdp.discount if mdp.stored_discounts is None else _counted(mdp, 0).max()
@@ -110,7 +122,7 @@ def _with_varying(mdp: "MDP", given: Any, by_pair: bool) -> "MDP":
         mdp,
         discount=largest,
         is_undiscounted=is_undiscounted,
-        stored_discounts=pad_states(mdp, checks.cast(given, mdp.dtype), axis=axes[0]),
+        stored_discounts=pad_states(mdp, cast_probabilities(given, mdp.dtype), axis=axes[0]),
     )
 
 

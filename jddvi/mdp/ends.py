@@ -6,6 +6,7 @@ from jax import Array, lax
 
 from jddvi._base import varying
 from jddvi._base.pytree import PyTree
+from jddvi._base.underflow import indicator
 from jddvi.mdp.episodes import zero_at
 from jddvi.mdp.model import MDP, row_rewards
 from jddvi.transitions import Slots, Storage
@@ -70,7 +71,7 @@ class Ends(PyTree):
 
 def may_reach(transitions: Storage, states: Array) -> Array:
     """Which actions (A, S) lead to one of these states with a positive probability."""
-    return lax.stop_gradient(transitions).expect(states.astype(transitions.dtype)) > 0
+    return lax.stop_gradient(transitions).expect(indicator(states, transitions.dtype)) > 0
 
 
 def avoiding(transitions: Storage, rewards: Array | None, states: Array) -> Array:
@@ -79,7 +80,7 @@ def avoiding(transitions: Storage, rewards: Array | None, states: Array) -> Arra
     def masked(risks: Array, rewards: Array, _: Array) -> Array:
         return jnp.where(risks > 0, -jnp.inf, rewards)
 
-    return transitions.map_rewards(masked, states.astype(transitions.dtype), rewards)
+    return transitions.map_rewards(masked, indicator(states, transitions.dtype), rewards)
 
 
 @jax.jit
@@ -98,7 +99,9 @@ def _doomed_states(
         if policy is not None and policy.ndim == 2:
             trapped = (may_reach(transitions, doomed) & (policy > 0)).any(axis=0)
         else:
-            trapped = transitions.reduce_rows(is_trapped, doomed.astype(transitions.dtype), rewards, policy)
+            trapped = transitions.reduce_rows(
+                is_trapped, indicator(doomed, transitions.dtype), rewards, policy
+            )
         return doomed | trapped, (trapped & ~doomed).any()
 
     return varying.while_loop(lambda carry: carry[1], grow, (dead_ends, dead_ends.any()))[0]

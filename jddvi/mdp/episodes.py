@@ -5,7 +5,7 @@ Such hidden states come last. Operators count them, and results never show them.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,12 +13,11 @@ from jax import Array
 
 from jddvi._base import checks, masks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import AnyArray
 from jddvi._base.warning import warn
 
 if TYPE_CHECKING:
     from jddvi.mdp.model import MDP
-
-AnyArray = TypeVar("AnyArray", Array, np.ndarray)
 
 
 def hide_states(mdp: "MDP", num_states: int) -> "MDP":

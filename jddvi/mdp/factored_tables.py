@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from jddvi._base import checks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards, namespace
 from jddvi._base.numerics import is_concrete
+from jddvi._base.underflow import cast_probabilities
 from jddvi.mdp import row_sums
 from jddvi.mdp.layouts import store_matrix
 from jddvi.mdp.parts import Options, Table, check_pairs, state_action_rewards
@@ -109,7 +110,9 @@ def _normalised(probs: Any, is_needed: np.ndarray, dtype: np.dtype, normalize: b
         is_transposed = is_concrete(probs) and row_sums.sums_to_one(probs.sum(axis=0), len(probs)).all()
         return row_sums.TRANSPOSED if is_transposed else ""
 
-    return rows.checked(is_needed[:, None], normalize, suspect, place.format)[0][:, 0].astype(dtype)
+    return cast_probabilities(
+        rows.checked(is_needed[:, None], normalize, suspect, place.format)[0][:, 0], dtype
+    )
 
 
 def _composed(picks: Any, num_states: int, inner: Storage, terminal: Any) -> Composed:

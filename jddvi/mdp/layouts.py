@@ -12,43 +12,47 @@ from jddvi.transitions.diagonals import moves
 from jddvi.transitions.ragged import best_width, pack
 from jddvi.transitions.windows import window_shape
 
-MIN_DIAGONAL_STATES, MAX_DIAGONALS = 1000, 64
+MIN_DIAGONAL_STATES = 1000
+# Models stack only if their diagonals agree, so a plain table gets this form for fewer of them.
+MAX_DIAGONALS, MAX_PLAIN_DIAGONALS = 64, 16
 GLANCE = 64  # states, which suffice to rule diagonals out for most models
 # What a product costs, in units of one successor that is gathered.
 PICK_COST, WINDOW_COST, WINDOW_ENTRY_COST, DENSE_ENTRY_COST = 1 / 3, 5, 1 / 3, 1 / 6
 CLEAR_SAVING = 3 / 4
 
 
-def store_pairs(rows: Rows, num_actions: int, detect: bool, width: int | None = None) -> Storage:
-    """The form for rows that are picked by each pair s·A + a. See `store_matrix`."""
-    matrix, num_pairs = rows.matrix, len(rows.picks)
-    row_size = width or _longest(matrix)
+def is_large(num_entries: int, num_states: int) -> bool:
+    """Whether a sparse table is worth a search for structure."""
+    return num_entries >= MIN_ENTRIES or num_states >= MIN_DIAGONAL_STATES
+
+
+def store_pairs(rows: Rows, num_actions: int, detect: bool) -> Storage:
+    """The form for rows that are picked by each pair s·A + a."""
+    matrix, num_pairs, row_size = rows.matrix, len(rows.picks), _longest(rows.matrix)
     if detect and num_pairs * row_size >= MIN_ENTRIES and not _may_be_diagonals(rows, num_actions, row_size):
         kept = rows.in_use()
         if len(kept) * row_size + PICK_COST * num_pairs <= CLEAR_SAVING * num_pairs * row_size:
             inner, picks = rows.only(kept, _rounded_up(len(kept) + 1, matrix.shape[1] + 1))
             head = Picks.of(picks.reshape(-1, num_actions), elsewhere=np.int32(len(kept)))
-            return Composed(head, store_matrix(inner, 1, detect, width))
-    return store_matrix(rows.expanded(), num_actions, detect, width)
+            return Composed(head, store_matrix(inner, 1, detect))
+    return store_matrix(rows.expanded(), num_actions, detect)
 
 
-def store_matrix(matrix: Matrix, num_actions: int, detect: bool, width: int | None = None) -> Storage:
-    """The form for a matrix with row s·A + a. Plain sparse rows get `width` successors, if given."""
+def store_matrix(matrix: Matrix, num_actions: int, detect: bool, is_plain: bool = False) -> Storage:
+    """The form for a matrix with row s·A + a. A plain one is successors, ragged rows or a few diagonals."""
     num_rows, num_columns = matrix.shape
     if not sp.issparse(matrix):
         return Dense(matrix.reshape(-1, num_actions, num_columns))
     lengths, longest = np.diff(matrix.indptr), _longest(matrix)
     head_width = best_width(lengths)
     # Padding is simpler and, up to about twice the entries, as fast.
-    is_ragged = width is None and longest > 2 * head_width + 2
-    width = head_width if is_ragged else width or longest
+    is_ragged = longest > 2 * head_width + 2
+    width = head_width if is_ragged else longest
 
-    rows = Rows(matrix, np.arange(num_rows))
-    if detect and not is_ragged and _may_be_diagonals(rows, num_actions, width):
-        offsets = _offsets(rows, num_actions, width)
-        if offsets.size:
-            return Diagonals.from_csr(matrix, num_actions, offsets)
-    if detect and num_rows * width >= MIN_ENTRIES:
+    most_diagonals = MAX_PLAIN_DIAGONALS if is_plain else MAX_DIAGONALS
+    if detect and not is_ragged and (diagonals := store_diagonals(matrix, num_actions, most_diagonals)):
+        return diagonals
+    if detect and not is_plain and num_rows * width >= MIN_ENTRIES:
         gathered = max(width, matrix.nnz / num_rows)
         windowed = WINDOW_COST + WINDOW_ENTRY_COST * math.prod(window_shape(matrix))
         if DENSE_ENTRY_COST * num_columns <= min(gathered, windowed):
@@ -59,6 +63,15 @@ def store_matrix(matrix: Matrix, num_actions: int, detect: bool, width: int | No
         return Ragged.from_csr(matrix, num_actions, width)
     table = pack(lengths, matrix.indices, matrix.data, width)
     return Successors.from_rows(*(part.reshape(-1, num_actions, width) for part in table))
+
+
+def store_diagonals(matrix: sp.csr_array, num_actions: int, most: int) -> Diagonals | None:
+    """A matrix with row s·A + a by its diagonals, if it has at most that many and they are faster."""
+    rows, width = Rows(matrix, np.arange(matrix.shape[0])), _longest(matrix)
+    if not _may_be_diagonals(rows, num_actions, width):
+        return None
+    offsets = _offsets(rows, num_actions, width)
+    return Diagonals.from_csr(matrix, num_actions, offsets) if 0 < len(offsets) <= most else None
 
 
 def _longest(matrix: Matrix) -> int:
@@ -82,7 +95,8 @@ def _offsets(rows: Rows, num_actions: int, width: int, stride: int = 1) -> np.nd
     """The moves that every `stride`-th state can make, or none if they are too many for diagonals."""
     picks = rows.picks.reshape(-1, num_actions)
     states = np.repeat(np.arange(0, len(picks), stride), num_actions)
-    steps = moves(Rows(rows.matrix, picks[::stride].ravel()).expanded(), states)
+    matrix = Rows(rows.matrix, picks[::stride].ravel()).expanded()
+    steps = moves(matrix, states)[matrix.data != 0]
     offsets = np.flatnonzero(np.bincount(steps + len(picks))) - len(picks)
     # A diagonal holds no indices, so even a few more than twice as many are faster.
     return offsets if len(offsets) <= min(MAX_DIAGONALS, 2 * width + 3) else offsets[:0]

@@ -5,8 +5,7 @@ rests on. Where that no longer fits, a solve repeats the analysis, under a trans
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +14,14 @@ from jax import Array, lax
 
 from jddvi._base import checks
 from jddvi._base.batching import when
+from jddvi._base.callbacks import on_host
 from jddvi._base.numerics import is_concrete
+from jddvi._base.underflow import exact_sign
 from jddvi.mdp.graph import Graph
 from jddvi.transitions import Storage
 
 if TYPE_CHECKING:
     from jddvi.mdp.model import MDP
-
-T = TypeVar("T")
 
 # The signs of an amount, beside −1, 0 and 1. `UNSURE` is that of a sum whose terms cancel to within rounding.
 BARRED, UNSURE = -2, 2
@@ -154,17 +153,6 @@ def find_loops(pattern: Pattern, known: Loops | None) -> Loops:
     return when((fingerprint != known.fingerprint).any(), analyse, otherwise=known)
 
 
-def on_host(compute: Callable[..., T], shapes: T, *inputs: Any) -> T:
-    """`compute(*inputs)` in NumPy: now or, if they are traced, when the program has computed them."""
-
-    def call(*inputs: Any) -> T:
-        return compute(*jax.tree.map(np.asarray, inputs))
-
-    if is_concrete(inputs):
-        return jax.device_put(call(*inputs))
-    return jax.pure_callback(call, shapes, *inputs, vmap_method="sequential")
-
-
 def _analyse(*inputs: Any) -> Loops:
     links, owners, signs, terminal, terminal_signs, fingerprint = inputs
     shape, owners, signs, size = signs.shape, owners.ravel(), signs.ravel(), len(terminal)
@@ -242,7 +230,7 @@ def _model_signs(
 
 
 def _sign(amounts: Array) -> Array:
-    return jnp.where(amounts > -jnp.inf, jnp.sign(amounts), BARRED).astype(jnp.int8)
+    return jnp.where(amounts > -jnp.inf, exact_sign(amounts), np.int8(BARRED))
 
 
 def _mixed(bits: Array) -> Array:

@@ -1,7 +1,8 @@
 """The model: a finite Markov decision process with a discount."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.entry import compiled, transferring
-from jddvi._base.numerics import is_concrete
+from jddvi._base.labelled import check_order
+from jddvi._base.numerics import is_concrete, to_device
 from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import Matrices, Numbers
 from jddvi.mdp.discounts import (
@@ -24,12 +26,14 @@ from jddvi.mdp.discounts import (
 )
 from jddvi.mdp.episodes import check_terminal_values, pad_states, visible
 from jddvi.mdp.factored_tables import afterstate_table, by_state, shock_table
+from jddvi.mdp.labels import as_labels, check_labels, ordered_by
 from jddvi.mdp.loops import Loops, with_loops
 from jddvi.mdp.pair_lists import pair_table
 from jddvi.mdp.parts import Options, Table, state_action_rewards
 from jddvi.mdp.rules import check_every_row, function_storage
 from jddvi.mdp.sparse_tables import sparse_table
-from jddvi.mdp.stacks import for_all_models, for_each_model
+from jddvi.mdp.stacks import batch_shape, for_all_models, for_each_model
+from jddvi.mdp.structure import attach_memo, find_structure, memo_of, with_structure
 from jddvi.mdp.tables import dense_table, successor_table
 from jddvi.transitions import Storage
 
@@ -49,8 +53,8 @@ class MDP(PyTree):
     - `terminal_values`, a number or (S,): what each terminal state is worth, by default 0. Entries of other
       states are not used. −inf marks a dead end, and a state that cannot avoid one is worth −inf too.
     - `normalize`: rescale each row of probabilities to sum to 1, instead of refusing one that does not.
-    - `detect_structure`: look for repeated rows, bands and many masked actions in a large table, which make
-      it faster to solve. Switch it off to stack large models for `vmap` when they differ in structure.
+    - `detect_structure`: use the repeated rows, bands and masked actions of a large table to solve it faster.
+      See `compress`.
 
     They also share these **model checks**, each of which raises a `ValueError` that names the fault: shapes
     that do not fit; a probability that is negative or not finite; a row that does not sum to 1; a next state
@@ -79,9 +83,11 @@ class MDP(PyTree):
     is_undiscounted: bool = static(default=False)
     stored_loops: Loops | None = None
     stored_discounts: Array | None = None  # by state or by pair: see `discounts.py`
+    entry_roundings: Array | None = None  # of a probability that `compress` added up from repeated entries
 
     @classmethod
     @transferring
+    @ordered_by("transitions")
     def from_dense(
         cls,
         transitions: Numbers,
@@ -121,6 +127,7 @@ class MDP(PyTree):
 
     @classmethod
     @transferring
+    @ordered_by("next_states", "probs")
     def from_successors(
         cls,
         next_states: Numbers,
@@ -160,6 +167,7 @@ class MDP(PyTree):
 
     @classmethod
     @transferring
+    @ordered_by("matrix")
     def from_sparse(
         cls,
         matrix: Matrices,
@@ -202,6 +210,7 @@ class MDP(PyTree):
 
     @classmethod
     @transferring
+    @ordered_by("matrix", "states", "actions")
     def from_pairs(
         cls,
         states: Numbers,
@@ -247,6 +256,7 @@ class MDP(PyTree):
 
     @classmethod
     @transferring
+    @ordered_by("outcomes", "afterstates")
     def from_afterstates(
         cls,
         afterstates: Numbers,
@@ -288,6 +298,7 @@ class MDP(PyTree):
 
     @classmethod
     @transferring
+    @ordered_by("chain", "choices")
     def from_shocks(
         cls,
         choices: Numbers,
@@ -370,6 +381,7 @@ class MDP(PyTree):
             >>> mdp.to_dense()[3, 1].tolist()
             [0.75, 0.0, 0.0, 0.25]
         """
+        check_order([], discount=discount)
         storage = function_storage(fn, num_states, num_actions, cache_bytes, normalize)
         if check:
             check_every_row(storage)
@@ -390,6 +402,7 @@ class MDP(PyTree):
         """Expected rewards (S, A): −inf where an action is not allowed, and 0 in terminal states."""
         rewards = self.stored_rewards
         if rewards is None:
+            _check_indices(self, "rewards")
             rewards = for_each_model(self, _computed_rewards, self.transitions)
         return visible(self, rewards, axis=-2)
 
@@ -419,6 +432,7 @@ class MDP(PyTree):
     @transferring
     def to_dense(self) -> Array:
         """The probabilities as (S, A, S). A row sums to less than 1 where a transition ends the episode."""
+        _check_indices(self, "to_dense()")
         dense = for_each_model(self, _to_dense, self.transitions)
         return visible(self, visible(self, dense, axis=-3), axis=-1)
 
@@ -431,10 +445,30 @@ class MDP(PyTree):
         return _analysed(dataclasses.replace(self, transitions=transitions, stored_rewards=rewards))
 
     @transferring
+    def compress(self) -> "MDP":
+        """The same model in the storage form with the fastest products, such as shared rows or diagonals.
+
+        A solve does this by itself to a large table from a constructor. It cannot once the table has passed
+        through JAX, so compress a model that is to be an argument of `jit`. The leaves of the result depend
+        on its structure: it may not stack with others, and a derivative covers only the stored entries.
+
+        Returns:
+            The model, which is unchanged if it has no faster form, or is traced or a stack of models.
+
+        Example:
+            >>> mdp = jddvi.MDP.from_dense(np.roll(np.eye(300), 1, axis=1), np.ones(300), discount=0.9)
+            >>> sum(leaf.size for leaf in jax.tree.leaves(mdp.compress())) < 1000
+            True
+        """
+        structure = None if batch_shape(self) else find_structure(self)
+        return self if structure is None else _analysed(with_structure(self, structure))
+
+    @transferring
     def replace(self, **fields: Any) -> "MDP":
         """Copy the model with some of its parts changed.
 
-        The mask and the terminal states stay in force. But an action whose reward was −inf is allowed again
+        The copy is the same kind of pytree, unless it gains or loses a part or a discount of 1. The mask and
+        the terminal states stay in force. But an action whose reward was −inf is allowed again
         by a finite reward, if its probabilities are valid. In a stack of models, an array with the shape for
         one model applies to all, except that an array of discounts begins with the stack's axes.
 
@@ -460,8 +494,8 @@ class MDP(PyTree):
             "discount": as_discounts,
             "varying_discount": lambda discount: check_varying_discount(self, discount),
             "terminal_values": lambda values: _to_device(check_terminal_values(self, values)),
-            "state_labels": lambda labels: _labels(labels, "state_labels", self.num_states),
-            "action_labels": lambda labels: _labels(labels, "action_labels", self.num_actions),
+            "state_labels": lambda labels: as_labels(labels, "state_labels", self.num_states),
+            "action_labels": lambda labels: as_labels(labels, "action_labels", self.num_actions),
         }
         if unknown := sorted(fields.keys() - converters.keys()):
             raise TypeError(
@@ -472,7 +506,9 @@ class MDP(PyTree):
         # A tree of `in_axes` for `vmap` has the structure of a model, but no arrays to check against.
         has_arrays = any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(self))
         if has_arrays:
-            fields = {name: converters[name](value) for name, value in fields.items()}
+            names = {name: converters[name](fields[name]) for name in fields if name.endswith("_labels")}
+            check_labels(dataclasses.replace(self, **names), **{k: fields[k] for k in fields.keys() - names})
+            fields = names | {name: converters[name](fields[name]) for name in fields if name not in names}
         for name in fields.keys() & {"rewards", "terminal_values"}:
             fields[f"stored_{name}"] = fields.pop(name)
         if "varying_discount" in fields:
@@ -484,12 +520,16 @@ class MDP(PyTree):
         if varying is None and "stored_rewards" in fields:
             varying = self.varying_discount
         discount, mdp = fields.pop("discount", varying), dataclasses.replace(self, **fields)
+        if "stored_rewards" in fields and self.stored_rewards is None and self.transitions.is_tabulated:
+            transitions = for_each_model(self, _with_rewards, self.transitions, mdp.stored_rewards)
+            mdp = dataclasses.replace(mdp, transitions=transitions, stored_rewards=None)
         if discount is not None:
             may_vary = varying is not None or self.stored_discounts is not None
             mdp = with_discount(mdp, as_discounts(discount), may_vary)
             placed = {name: jax.tree.map(_to_device, getattr(mdp, name)) for name in _DISCOUNT_FIELDS}
             mdp = dataclasses.replace(mdp, **placed)
-        return _analysed(mdp)
+        # A model that was built from traced arrays has no analysis, and gaining one would change its tree.
+        return mdp if self.is_undiscounted and self.stored_loops is None else _analysed(mdp)
 
     def __repr__(self) -> str:
         if not hasattr(self.discount, "dtype"):
@@ -525,6 +565,18 @@ def unlabelled(mdp: MDP) -> MDP:
     return dataclasses.replace(mdp, state_labels=None, action_labels=None)
 
 
+def for_solving(mdp: MDP) -> MDP:
+    """The model without its labels, and compressed if its constructor left that to the first solve."""
+    memo, mdp = memo_of(mdp), unlabelled(mdp)
+    if memo is None or memo.structure is None:
+        return mdp
+    with jax.ensure_compile_time_eval() if is_concrete(mdp) else nullcontext():
+        compressed, (plain_loops, loops) = with_structure(mdp, memo.structure), memo.loops
+    if mdp.stored_loops is not None and mdp.stored_loops is not plain_loops and is_concrete(compressed):
+        memo.loops = _, loops = mdp.stored_loops, _analysed(compressed).stored_loops
+    return dataclasses.replace(compressed, stored_loops=None if mdp.stored_loops is None else loops)
+
+
 def reward_array(mdp: MDP) -> Array | None:
     """The array that holds the rewards, in whichever layout; None if they are computed or sharded."""
     return mdp.transitions.own_rewards if mdp.stored_rewards is None else mdp.stored_rewards
@@ -542,6 +594,14 @@ def allowed_pairs(mdp: MDP) -> np.ndarray | sp.csr_array:
     return sp.csr_array((np.ones(len(pairs[0]), bool), pairs), shape=(mdp.num_states, mdp.num_actions))
 
 
+def _check_indices(mdp: MDP, name: str) -> None:
+    if any(getattr(leaf, "dtype", None) == jax.dtypes.float0 for leaf in jax.tree.leaves(mdp.transitions)):
+        raise ValueError(
+            f"{name} needs the model's indices, which a derivative of a whole model lacks. Differentiate "
+            "with respect to the array that the constructor or replace is given instead"
+        )
+
+
 def _whole_mask(mdp: MDP) -> Array | None:
     """The mask over all states, wherever the model keeps it."""
     if mdp.transitions.own_rewards is None:
@@ -556,9 +616,9 @@ def assemble(table: Table, discount: Any, terminal_values: Any) -> MDP:
     mdp = MDP(storage, table.rewards, unset, table.action_mask, table.terminal, storage.num_states)
     mdp = with_discount(mdp, check_discount_shape(discount, storage.num_states, storage.num_actions))
     mdp = dataclasses.replace(mdp, stored_terminal_values=check_terminal_values(mdp, terminal_values))
-    mdp = jax.tree.map(
-        lambda leaf: jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf, mdp
-    )
+    mdp = to_device(mdp)
+    if table.may_have_structure:
+        attach_memo(mdp.transitions)
     return _analysed(mdp)
 
 
@@ -577,19 +637,14 @@ def _to_device(array: Any) -> Array:
     return jax.device_put(array) if is_concrete(array) else array
 
 
-def _labels(labels: Sequence[Any] | None, name: str, count: int) -> tuple[str, ...] | None:
-    if labels is None:
-        return None
-    texts = tuple(map(str, labels))
-    if len(texts) != count or len(set(texts)) != count:
-        raise ValueError(f"{name} must be {count} different names, not {len(set(texts))} among {len(texts)}")
-    return texts
-
-
 @compiled
 def _computed_rewards(transitions: Storage) -> Array:
     unused = jnp.zeros(transitions.num_states, transitions.dtype)
     return transitions.map_rows(lambda _, rewards, __: rewards, unused, None).T
+
+
+def _with_rewards(transitions: Storage, rewards: Array) -> Storage:
+    return transitions.with_rewards(rewards.T)
 
 
 @compiled

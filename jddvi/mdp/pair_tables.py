@@ -1,6 +1,5 @@
-"""From concrete rows, one for each of all pairs or of a list of them, to the parts of a model."""
+"""From concrete rows, one for each of a list of pairs, to the parts of a model."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +10,9 @@ from jddvi.mdp import row_sums
 from jddvi.mdp.distinct import Matrix
 from jddvi.mdp.episodes import warn_of_unpaid_rewards
 from jddvi.mdp.layouts import store_matrix, store_pairs
-from jddvi.mdp.parts import Options, Table, check_pairs
+from jddvi.mdp.parts import Options, Table
 from jddvi.mdp.rows import MIN_ENTRIES, NO_ROW, Rows, checked_rows
-from jddvi.transitions import Factors, Pairs, Storage
+from jddvi.transitions import Factors, Pairs
 from jddvi.transitions.pairs import slots_per_state
 
 LISTED_SHARE = 1 / 4  # a model stays a list of pairs if that needs at most this share of S·A slots
@@ -48,30 +47,6 @@ class PairList(NamedTuple):
         return table
 
 
-def grid_table(
-    matrix: Matrix,
-    rewards: Any,
-    dtype: np.dtype,
-    options: Options,
-    suspect: Callable[[int, int], str],
-    width: int | None = None,
-) -> Table:
-    """For a matrix with row s·A + a, rewards (S, A) and concrete terminal states. See `store_matrix`."""
-    rewards, mask, terminal, in_use = check_pairs(rewards, options.action_mask, options.terminal, dtype)
-    rows = checked_rows(matrix, in_use, dtype, options, suspect)
-    if options.detect_structure and is_concrete(rewards):
-        # An action that only its reward bars stays listed, since `replace` can allow it again.
-        is_listed = (rows.picks != NO_ROW).reshape(rewards.shape) & (True if mask is None else mask)
-        if terminal is not None:
-            is_allowed = rewards[terminal] > -np.inf
-            is_listed[terminal] = is_allowed & ~is_allowed.all(axis=1, keepdims=True)
-        if _are_few(np.count_nonzero(is_listed, axis=1), rewards.shape[1]):
-            pairs = np.flatnonzero(is_listed)
-            listed = PairList.of(pairs, rewards.ravel()[pairs], rewards.shape)
-            return _as_list(listed, Rows(rows.matrix, rows.picks[pairs]), terminal, options)
-    return Table(_as_grid(rows, rewards.shape[1], terminal, options, width), rewards, mask, terminal)
-
-
 def listed_table(
     listed: PairList, matrix: Matrix, dtype: np.dtype, options: Options, picks: np.ndarray | None = None
 ) -> Table:
@@ -89,16 +64,15 @@ def listed_table(
 
     rows = checked_rows(matrix, in_use[:, None], dtype, options, suspect, listed.place, picks)
     counts = listed.counts()
-    if _are_few(counts, listed.shape[1]):
+    if are_few(counts, listed.shape[1]):
         return _as_list(listed, rows, terminal, options)
 
     rows = Rows(rows.matrix, listed.as_table(rows.picks, NO_ROW).ravel())
     rewards = checks.apply_flags(listed.as_table(listed.rewards, -np.inf), None, terminal)
     mask = listed.as_table(np.ones(len(listed.states), bool), False)
     mask[counts == 0] = True
-    return Table(
-        _as_grid(rows, listed.shape[1], terminal, options), rewards, None if mask.all() else mask, terminal
-    )
+    storage = store_pairs(rows.with_terminal(terminal), listed.shape[1], options.detect_structure)
+    return Table(storage, rewards, None if mask.all() else mask, terminal)
 
 
 def _checked_rewards(listed: PairList, terminal: Any, dtype: np.dtype) -> tuple[PairList, Any]:
@@ -127,19 +101,19 @@ def _checked_rewards(listed: PairList, terminal: Any, dtype: np.dtype) -> tuple[
     return listed._replace(rewards=rewards), is_allowed & ~has_ended
 
 
-def _are_few(counts: np.ndarray, num_actions: int) -> bool:
+def are_few(counts: np.ndarray, num_actions: int) -> bool:
+    """Whether states that allow these numbers of actions are best stored as a list of pairs."""
     num_pairs = len(counts) * num_actions
     num_slots = slots_per_state(np.maximum(counts, 1)).sum()
     return num_pairs >= MIN_ENTRIES and num_slots <= LISTED_SHARE * num_pairs
 
 
-def _as_grid(
-    rows: Rows, num_actions: int, terminal: Any, options: Options, width: int | None = None
-) -> Storage:
-    if terminal is not None:
-        states = np.repeat(np.arange(len(terminal)), num_actions)
-        rows = rows.with_stays(states, terminal[states])
-    return store_pairs(rows, num_actions, options.detect_structure, width)
+def store_list(listed: PairList, rows: Rows, terminal: Any, is_open: Any, detect: bool) -> Pairs:
+    """The form for pairs of which each state has at least one. `Pairs` describes the flags."""
+    pairs, kept = listed.states * listed.shape[1] + listed.actions, rows.in_use()
+    order, (matrix, picks) = np.argsort(pairs, kind="stable"), rows.only(kept, len(kept) + 1)
+    factors = Factors(pairs[order], picks[order], listed.rewards[order], store_matrix(matrix, 1, detect))
+    return Pairs.of(factors, listed.shape, terminal, is_open)
 
 
 def _as_list(listed: PairList, rows: Rows, terminal: Any, options: Options) -> Table:
@@ -150,8 +124,7 @@ def _as_list(listed: PairList, rows: Rows, terminal: Any, options: Options) -> T
         states, actions = np.append(states, np.flatnonzero(is_open)), np.pad(actions, extra)
         rewards = checks.namespace(rewards).pad(rewards, extra)
         rows = Rows(rows.matrix, np.pad(rows.picks, extra)).with_stays(states, terminal[states])
-    pairs, kept = states * shape[1] + actions, rows.in_use()
-    order, (matrix, picks) = np.argsort(pairs, kind="stable"), rows.only(kept, len(kept) + 1)
-    inner = store_matrix(matrix, 1, options.detect_structure)
-    storage = Pairs.of(Factors(pairs[order], picks[order], rewards[order], inner), shape, terminal, is_open)
+    storage = store_list(
+        PairList(states, actions, rewards, shape), rows, terminal, is_open, options.detect_structure
+    )
     return Table(storage, None, None, terminal)

@@ -18,6 +18,7 @@ class Table(NamedTuple):
     rewards: Any
     action_mask: Any
     terminal: Any
+    may_have_structure: bool = False  # whether a solve should look for a faster form
 
 
 class Options(NamedTuple):

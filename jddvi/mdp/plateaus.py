@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jddvi._base.callbacks import on_host
 from jddvi.mdp.graph import Graph
-from jddvi.mdp.loops import Loops, Pattern, lowest_members, on_host
+from jddvi.mdp.loops import Loops, Pattern, lowest_members
 
 
 def merge_plateaus(pattern: Pattern, loops: Loops, values: Array, width: Array) -> tuple[Array, Array]:

@@ -8,7 +8,9 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.underflow import cast_probabilities, kept_positive
 from jddvi.mdp.episodes import pad_states
+from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import MDP, allowed_pairs, reward_array
 
 
@@ -17,6 +19,7 @@ def check_policy(mdp: MDP, policy: Any) -> Any:
 
     Of a traced policy only the shape can be checked; `storage_policy` tells whether it is valid.
     """
+    check_labels(mdp, policy=policy)
     is_table = getattr(policy, "ndim", None) == 2
     policy = (checks.as_probabilities if is_table else checks.as_array)(policy, "policy")
     num_states, num_actions = mdp.num_states, mdp.num_actions
@@ -32,7 +35,7 @@ def check_policy(mdp: MDP, policy: Any) -> Any:
         if (rewards := reward_array(mdp)) is not None and is_concrete(rewards, mdp.stored_terminal):
             _check_allowed(mdp, policy)
     if policy.ndim == 2:
-        return policy.astype(mdp.dtype)
+        return cast_probabilities(policy, mdp.dtype)
     # Clipping keeps an action out of range, where a cast alone could wrap it into range.
     highest = min(num_actions, np.iinfo(policy.dtype).max)
     return (
@@ -47,8 +50,9 @@ def storage_policy(mdp: MDP, policy: Any) -> tuple[Array, Array]:
         in_range = (policy >= 0) & (policy < mdp.num_actions)
         return pad_states(mdp, jnp.where(in_range, policy, 0)), in_range.all()
     sums = policy.sum(axis=1, keepdims=True)
-    valid = jnp.all(policy >= 0) & jnp.all(jnp.abs(sums - 1) <= checks.row_tolerance(mdp.num_actions))
-    return pad_states(mdp, policy / sums, fill=1 / mdp.num_actions).T, valid
+    tolerance = checks.distribution_tolerance(mdp.num_actions, np.dtype(np.float32))  # it may have been cast
+    valid = jnp.all(policy >= 0) & jnp.all(jnp.abs(sums - 1) <= tolerance)
+    return pad_states(mdp, kept_positive(policy / sums, policy), fill=1 / mdp.num_actions).T, valid
 
 
 def _check_entries(policy: np.ndarray, num_actions: int) -> None:
@@ -66,7 +70,7 @@ def _check_entries(policy: np.ndarray, num_actions: int) -> None:
     )
     sums = policy.sum(axis=1, dtype=np.float64)
     checks.refuse(
-        np.abs(sums - 1) > checks.row_tolerance(num_actions),
+        np.abs(sums - 1) > checks.distribution_tolerance(num_actions, policy.dtype),
         lambda s: f"the policy's probabilities in state {s} sum to {sums[s]:.9g}, not 1",
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.underflow import kept_positive
 from jddvi._base.warning import warn
 
 # The causes that `normalize` would hide.
@@ -34,7 +35,8 @@ class Normalised(NamedTuple):
         with np.errstate(invalid="ignore", over="ignore"):
             sums = given.sum(axis=-1)
         usable = (sums > 0) & xp.isfinite(sums)
-        return cls(given, sums, xp.where(usable[..., None], given, 0) / xp.where(usable, sums, 1)[..., None])
+        kept = xp.where(usable[..., None], given, 0)
+        return cls(given, sums, kept_positive(kept / xp.where(usable, sums, 1)[..., None], kept))
 
     def checked(self, in_use: Any, *arguments: Any) -> tuple[Any, Any]:
         """The rows, with zeros for those that are not valid, and which are. See `check_row_sums`."""

@@ -7,12 +7,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from jddvi._base.checks import as_array, as_probabilities
+from jddvi._base.underflow import kept_positive
 from jddvi.mdp import row_sums
 from jddvi.mdp.distinct import Matrix, distinct_rows
 from jddvi.mdp.parts import Options
 
-# Structure gains little in a smaller table. Those get stacked for `vmap`, which needs one layout for all.
-MIN_ENTRIES = 2**16
+MIN_ENTRIES = 2**16  # structure gains too little in a smaller table to pay for a program of its own
 SPARSE_SHARE = 1 / 4  # an array with fewer nonzeros than this is handled as a sparse matrix
 NO_ROW = -1
 
@@ -32,6 +32,13 @@ class Rows(NamedTuple):
         if sp.issparse(self.matrix):
             return Rows(sp.vstack([self.matrix, stays], format="csr"), picks)
         return Rows(np.vstack([self.matrix, stays.toarray()]), picks)
+
+    def with_terminal(self, terminal: np.ndarray | None) -> "Rows":
+        """`with_stays` for all pairs s·A + a."""
+        if terminal is None:
+            return self
+        states = np.repeat(np.arange(len(terminal)), len(self.picks) // len(terminal))
+        return self.with_stays(states, terminal[states])
 
     def in_use(self) -> np.ndarray:
         """The rows that are picked."""
@@ -93,11 +100,10 @@ def checked_rows(
     """
     if picks is None and options.detect_structure and matrix.size >= MIN_ENTRIES:
         matrix, picks = distinct_rows(matrix)
-        matrix = matrix if sp.issparse(matrix) else _sparse_if_worthwhile(matrix)
+        matrix = matrix if sp.issparse(matrix) else sparse_if_worthwhile(matrix)
     picks = np.arange(matrix.shape[0], dtype=np.int32) if picks is None else picks
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-        matrix, *measures = (_normalised_sparse if sp.issparse(matrix) else _normalised_dense)(matrix)
-        matrix = matrix.astype(dtype, copy=False)
+        matrix, *measures = (_normalised_sparse if sp.issparse(matrix) else _normalised_dense)(matrix, dtype)
     sums, smallest, lengths = measures
     if (row_sums.sums_to_one(sums, lengths) & (smallest >= 0)).all():
         return Rows(matrix, picks)
@@ -106,13 +112,14 @@ def checked_rows(
     return Rows(matrix, np.where(valid.ravel(), picks, np.int32(NO_ROW)))
 
 
-def _normalised_dense(matrix: Any) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
+def _normalised_dense(matrix: Any, dtype: np.dtype) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
     """The matrix, and of each row the sum, the least entry and the number of nonzeros."""
     sums = matrix.sum(axis=1, dtype=np.float64)
-    return matrix / sums[:, None], sums, matrix.min(axis=1), np.count_nonzero(matrix, axis=1)
+    probs = kept_positive((matrix / sums[:, None]).astype(dtype, copy=False), matrix)
+    return probs, sums, matrix.min(axis=1), np.count_nonzero(matrix, axis=1)
 
 
-def _normalised_sparse(given: Any) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
+def _normalised_sparse(given: Any, dtype: np.dtype) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
     parts = given.data.astype(np.float64), given.indices.copy(), given.indptr.copy()
     matrix, smallest = sp.csr_array(parts, shape=given.shape), np.zeros(given.shape[0])
     # Taken before repeats add up, so that a negative entry cannot hide in a sum.
@@ -121,11 +128,13 @@ def _normalised_sparse(given: Any) -> tuple[Matrix, np.ndarray, np.ndarray, np.n
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     sums, lengths = matrix @ np.ones(matrix.shape[1]), np.diff(matrix.indptr)
-    matrix.data /= np.repeat(sums, lengths)
+    matrix.data = kept_positive(
+        (matrix.data / np.repeat(sums, lengths)).astype(dtype, copy=False), matrix.data
+    )
     return matrix, sums, smallest, lengths
 
 
-def _sparse_if_worthwhile(array: np.ndarray) -> Matrix:
+def sparse_if_worthwhile(array: np.ndarray) -> Matrix:
     is_entry = array != 0
     if np.count_nonzero(is_entry) > SPARSE_SHARE * array.size:
         return array

@@ -11,6 +11,8 @@ from jax import Array
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
+from jddvi._base.underflow import cast_probabilities
+from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import MDP
 from jddvi.mdp.policies import check_policy
 
@@ -24,6 +26,7 @@ class Schedule(PyTree):
     @classmethod
     def checked(cls, mdp: MDP, policy: Any, periods: int, *, may_be_longer: bool = False) -> "Schedule":
         """Integers are actions and floats are probabilities. `explain` checks the entries by period."""
+        check_labels(mdp, policy=policy)
         is_float = getattr(getattr(policy, "dtype", None), "kind", None) == "f"
         table = (checks.as_probabilities if is_float else checks.as_array)(policy, "policy")
         has_actions = jnp.issubdtype(table.dtype, jnp.integer)
@@ -40,7 +43,7 @@ class Schedule(PyTree):
         if table.shape == shape:
             return cls(check_policy(mdp, table), varies=False)
         if not has_actions:
-            return cls(table.astype(mdp.dtype), varies=True)
+            return cls(cast_probabilities(table, mdp.dtype), varies=True)
         if table.dtype.itemsize > 4:  # a bare cast could wrap an action into range
             table = table.clip(-1 if table.dtype.kind == "i" else 0, mdp.num_actions)
         return cls(table.astype(np.int32, copy=False), varies=True)

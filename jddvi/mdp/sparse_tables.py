@@ -11,9 +11,9 @@ from jddvi._base import checks, masks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards
 from jddvi._base.numerics import is_concrete
 from jddvi.mdp import row_sums
-from jddvi.mdp.pair_tables import grid_table
-from jddvi.mdp.parts import Options, Table, state_action_rewards
-from jddvi.mdp.rows import as_matrix
+from jddvi.mdp.layouts import is_large, store_matrix
+from jddvi.mdp.parts import Options, Table, check_pairs, state_action_rewards
+from jddvi.mdp.rows import as_matrix, checked_rows
 from jddvi.mdp.sparse_rewards import forbidden_rows, rewards_of_entries
 
 
@@ -37,7 +37,11 @@ def sparse_table(matrix: Any, rewards: Any, options: Options) -> Table:
     rewards = state_action_rewards(
         as_rewards(rewards), *shape, ", or the layout of the matrix for each transition"
     )
-    return grid_table(probs, rewards, dtype, options, lambda *pair: _suspect(matrix, entries(), *pair))
+    rewards, mask, terminal, in_use = check_pairs(rewards, options.action_mask, options.terminal, dtype)
+    rows = checked_rows(probs, in_use, dtype, options, lambda *pair: _suspect(matrix, entries(), *pair))
+    probs, detect = rows.with_terminal(terminal).expanded(), options.detect_structure
+    storage = store_matrix(probs, shape[1], detect, is_plain=True)
+    return Table(storage, rewards, mask, terminal, detect and is_large(max(probs.nnz, num_rows), num_states))
 
 
 def _is_list_of_matrices(value: Any) -> bool:

@@ -4,26 +4,25 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from jddvi._base import checks, masks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards, namespace
 from jddvi._base.numerics import is_concrete
+from jddvi._base.underflow import cast_probabilities
 from jddvi.mdp import row_sums
-from jddvi.mdp.layouts import MIN_DIAGONAL_STATES
-from jddvi.mdp.pair_tables import grid_table
+from jddvi.mdp.layouts import MAX_PLAIN_DIAGONALS, is_large, store_diagonals
 from jddvi.mdp.parts import Options, Table, check_pairs, state_action_rewards
-from jddvi.mdp.rows import MIN_ENTRIES
 from jddvi.transitions import Dense, Successors
+from jddvi.transitions.successors import as_csr
 
-# A smaller full array stays as it is: its leaves are all floats, and it stacks with any other of its shape.
+# Smaller full arrays are solved as they are, so that all of one shape share their compiled programs.
 MIN_DENSE_ENTRIES = 2**22
 
 
 def dense_table(
     transitions: Any, rewards: Any, options: Options, min_entries: int = MIN_DENSE_ENTRIES
 ) -> Table:
-    """See `MDP.from_dense`. It looks for structure in an array of at least `min_entries`."""
+    """See `MDP.from_dense`. A solve looks for structure in an array of at least `min_entries`."""
     probs, rewards = as_probabilities(transitions, "transitions"), as_rewards(rewards)
     if probs.ndim == 2 and probs.shape[0] == probs.shape[1]:
         rewards = rewards[:, None] if rewards.shape == probs.shape else rewards
@@ -40,16 +39,13 @@ def dense_table(
     def suspect(*_: int) -> str:
         return row_sums.TRANSPOSED if _is_transposed(probs) else _suspect_masks(transitions)
 
-    if probs.size >= min_entries and _can_detect(options, probs):
-        dtype = checks.float_type(probs, rewards)
-        return grid_table(
-            probs.reshape(-1, len(probs)), _pair_rewards(probs, rewards), dtype, options, suspect
-        )
     rows, rewards, action_mask, terminal, _ = _checked_rows(probs, rewards, options, suspect)
     if terminal is not None:
         stay = np.eye(len(rows), dtype=rows.dtype)[:, None]
         rows = namespace(rows, terminal).where(terminal[:, None, None], stay, rows)
-    return Table(Dense(rows), rewards, action_mask, terminal)
+    return Table(
+        Dense(rows), rewards, action_mask, terminal, options.detect_structure and rows.size >= min_entries
+    )
 
 
 def successor_table(next_states: Any, probs: Any, rewards: Any, options: Options) -> Table:
@@ -67,38 +63,20 @@ def successor_table(next_states: Any, probs: Any, rewards: Any, options: Options
     def suspect(*_: int) -> str:
         return _suspect_masks(given)
 
-    is_large = probs.size >= MIN_ENTRIES or num_states >= MIN_DIAGONAL_STATES
-    if is_large and _can_detect(options, targets, probs):
-        return _detected_successors(targets, probs, rewards, options, suspect)
     probs, rewards, action_mask, terminal, in_use = _checked_rows(probs, rewards, options, suspect)
     next_states, outside, valid = _checked_targets(targets, in_use)
-    xp = namespace(probs, valid)
-    probs = xp.where(valid, xp.where(outside[..., None], 0, probs), np.nan)
+    if not is_concrete(outside) or outside.any():
+        xp = namespace(probs, valid, outside)
+        probs = xp.where(valid, xp.where(outside[..., None], 0, probs), np.nan)
 
     if terminal is not None:
         ends, states = terminal[:, None, None], np.arange(num_states, dtype=np.int32)[:, None, None]
         next_states = namespace(next_states, ends).where(ends, states, next_states)
         probs = namespace(probs, ends).where(ends, np.eye(1, branching, dtype=probs.dtype)[None], probs)
-    return Table(Successors.from_rows(next_states, probs), rewards, action_mask, terminal)
-
-
-def _can_detect(options: Options, *arrays: Any) -> bool:
-    return options.detect_structure and is_concrete(options.terminal, *arrays)
-
-
-def _detected_successors(
-    targets: np.ndarray, probs: np.ndarray, rewards: Any, options: Options, suspect: Callable[..., str]
-) -> Table:
-    (num_states, _, branching), dtype = probs.shape, checks.float_type(probs, rewards)
-    rewards = _pair_rewards(probs, rewards)
-    if targets.min() < 0 or targets.max() >= num_states:
-        in_use = check_pairs(rewards, options.action_mask, options.terminal, dtype)[-1]
-        targets, outside, _ = _checked_targets(targets, in_use)
-        probs = np.where(outside[..., None], 0, probs)
-    ends = np.arange(0, probs.size + 1, branching).astype(np.int32 if probs.size < 2**31 else np.int64)
-    parts = probs.astype(np.float64, copy=False).ravel(), targets.astype(np.int32, copy=False).ravel(), ends
-    matrix = sp.csr_array(parts, shape=(len(ends) - 1, num_states))
-    return grid_table(matrix, rewards, dtype, options, suspect, branching)
+    detect, storage = options.detect_structure and is_large(probs.size, num_states), None
+    if detect and is_concrete(next_states, probs):
+        storage = store_diagonals(as_csr(next_states, probs), probs.shape[1], MAX_PLAIN_DIAGONALS)
+    return Table(storage or Successors.from_rows(next_states, probs), rewards, action_mask, terminal, detect)
 
 
 def _checked_targets(targets: Any, in_use: Any) -> tuple[Any, Any, Any]:
@@ -123,7 +101,9 @@ def _checked_rows(probs: Any, rewards: Any, options: Options, suspect: Callable[
         rewards, options.action_mask, options.terminal, dtype
     )
     rows, valid = row_sums.Normalised.of(probs, dtype).checked(in_use, options.normalize, suspect)
-    rows = namespace(rows, in_use).where((valid | ~in_use).all(), rows.astype(dtype), np.nan)
+    rows = rows if rows.dtype == dtype else cast_probabilities(rows, dtype)
+    if not is_concrete(valid) or not valid.all():  # else the rows stay concrete beside traced rewards
+        rows = namespace(rows, in_use).where((valid | ~in_use).all(), rows, np.nan)
     return rows, rewards, action_mask, terminal, in_use
 
 

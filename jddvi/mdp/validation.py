@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jddvi._base import checks
+from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import MDP
 from jddvi.mdp.stacks import batch_shape
 
@@ -54,6 +55,7 @@ def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:
 
 def check_state_values(mdp: MDP, values: Any, name: str) -> Any:
     """A value for each state. It is finite, or −inf in a model that may have dead ends or endless costs."""
+    check_labels(mdp, **{name: values})
     values = checks.as_array(values, name)
     if mdp.stored_terminal_values is None and not mdp.is_undiscounted:
         return checks.check_values(values, name, mdp.num_states, mdp.dtype)
@@ -64,9 +66,11 @@ def check_state_values(mdp: MDP, values: Any, name: str) -> Any:
 
 def check_distribution(mdp: MDP, start: Any) -> Any:
     """An `initial_distribution` over the states."""
-    start = checks.check_values(start, "initial_distribution", mdp.num_states, mdp.dtype)
+    check_labels(mdp, initial_distribution=start)
+    given = checks.as_array(start, "initial_distribution")
+    start = checks.check_values(given, "initial_distribution", mdp.num_states, mdp.dtype)
     if isinstance(start, np.ndarray):
         checks.refuse(start < 0, lambda s: f"initial_distribution is negative in state {s}: {start[s]}")
-        if abs(start.sum(dtype=np.float64) - 1) > checks.row_tolerance(len(start)):
+        if abs(start.sum(dtype=np.float64) - 1) > checks.distribution_tolerance(len(start), given.dtype):
             raise ValueError(f"initial_distribution sums to {start.sum():.9g}, not 1")
     return start

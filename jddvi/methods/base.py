@@ -16,8 +16,8 @@ class Method(Protocol):
     `values`, and may have two more fields:
 
     - `num_matvecs`, the matrix-vector products used so far. Without it, a step counts as one Bellman backup.
-    - `backup`, the last result of `operator.backup`. Without it, `solve` and `evaluate` make a backup of
-      their own at each step.
+    - `backup`, the last result of `operator.backup`. `solve` and `evaluate` then check its values instead of
+      `values`. Either way they make a backup of their own at each step, so that the bound holds.
     """
 
     def init(self, operator: Any, values: Array) -> Any:

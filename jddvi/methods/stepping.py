@@ -15,6 +15,14 @@ def latest_backup(operator: Operator, state: Any) -> tuple[Backup, int]:
     return (own, 0) if isinstance(own, Backup) else (operator.backup(state.values), operator.cost)
 
 
+def trusted_backup(operator: Operator, method: Any, state: Any) -> tuple[Backup, int]:
+    """`latest_backup` for an error bound. That of a user's method may be stale, so it is computed again."""
+    backup, cost = latest_backup(operator, state)
+    if cost or type(method).__module__.startswith("jddvi."):
+        return backup, cost
+    return operator.backup(backup.values), operator.cost
+
+
 def products_used(operator: Operator, state: Any, num_steps: Array) -> Array:
     """The state's own count, or else one backup for each step."""
     return jnp.asarray(getattr(state, "num_matvecs", num_steps * operator.cost), jnp.int32)

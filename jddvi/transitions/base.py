@@ -164,9 +164,17 @@ class Storage(Product):
         """The pairs and the rows that they pick, if the form has those. `rewards` (S, A) replace its own."""
         return None
 
+    def plain_rows(self) -> np.ndarray | sp.csr_array | None:
+        """The concrete matrix with row s·A + a, if the form may hold structure that it does not use."""
+        return None
+
     def action_mask(self) -> Array | None:
         """Which actions (S, A) the form has, if not all."""
         return None
+
+    def with_rewards(self, rewards: Array) -> "Storage":
+        """For a table that holds the model's rewards: the same with these (A, S) in their place."""
+        raise NotImplementedError
 
     @property
     def own_rewards(self) -> Array | None:

@@ -54,17 +54,20 @@ class Dense(Storage):
         return jnp.arange(self.probs.shape[-1], dtype=jnp.int32), self.probs[state, action]
 
     def roundings(self) -> Array:
-        # Adding a zero is exact, so only the nonzero entries count.
+        # Adding a zero is exact, and adding the least normal number errs by less than u² in all.
         return self._sums_and_counts()[1].max()
 
     def to_dense(self) -> Array:
         return self.probs
 
+    def plain_rows(self) -> np.ndarray:
+        return np.asarray(self.probs).reshape(-1, self.probs.shape[-1])
+
     @jax.jit
     def _sums_and_counts(self) -> tuple[Array, Array]:
         """Of each row's nonzero entries, in one pass. A negative one makes the sum NaN."""
         probs = lax.stop_gradient(self.probs)
-        terms = jnp.where(probs < 0, jnp.nan, probs), (probs != 0).astype(jnp.int32)
+        terms = jnp.where(probs < 0, jnp.nan, probs), (probs > np.finfo(self.dtype).tiny).astype(jnp.int32)
         zeros = np.zeros((), self.dtype), np.int32(0)
         # Left with one result, XLA would store the terms, which are as large as the model.
         return lax.optimization_barrier(

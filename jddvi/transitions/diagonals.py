@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jddvi._base.devices import deal, run_starts
-from jddvi._base.numerics import stored
+from jddvi._base.numerics import stored, to_device
 from jddvi._base.pytree import static
 from jddvi.transitions.base import Storage, take_rows
 
@@ -30,9 +30,10 @@ class Diagonals(Storage):
         diagonal = np.zeros(offsets[-1] - offsets[0] + 1, np.int32)
         diagonal[offsets - offsets[0]] = np.arange(len(offsets))
         states = np.arange(matrix.shape[0]) // num_actions
-        parts = matrix.data, diagonal[moves(matrix, states) - offsets[0]], matrix.indptr
+        # An entry that is 0 may lie anywhere.
+        parts = matrix.data, diagonal.take(moves(matrix, states) - offsets[0], mode="clip"), matrix.indptr
         rows = sp.csr_array(parts, shape=(matrix.shape[0], len(offsets))).toarray()
-        return cls(jax.device_put(rows.reshape(-1, num_actions, len(offsets)).T), tuple(offsets.tolist()))
+        return cls(to_device(rows.reshape(-1, num_actions, len(offsets)).T), tuple(offsets.tolist()))
 
     @property
     def num_states(self) -> int:

@@ -15,6 +15,7 @@ from jddvi._base.devices import run_length, run_starts
 from jddvi._base.numerics import matmul, take
 from jddvi._base.pytree import static
 from jddvi._base.tracing import Frozen
+from jddvi._base.underflow import kept_positive
 from jddvi.transitions.base import Storage
 from jddvi.transitions.successors import Successors
 
@@ -151,7 +152,8 @@ class Function(Storage):
             valid = (total > 0) & (total < jnp.inf)
         else:
             valid = jnp.abs(total - 1) <= row_tolerance(self.branching)
-        probs = jnp.where(valid, probs, 0) / jnp.where(valid, total, 1)
+        probs = jnp.where(valid, probs, 0)
+        probs = kept_positive(probs / jnp.where(valid, total, 1), probs)
 
         if reward.ndim:  # as in a table, −inf bars the action unless its transition cannot happen
             barring = reward == -jnp.inf

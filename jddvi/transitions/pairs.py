@@ -10,7 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jddvi._base.checks import namespace
-from jddvi._base.numerics import take
+from jddvi._base.numerics import take, to_device
 from jddvi._base.pytree import static
 from jddvi.transitions.base import (
     MAX_QUICK_ENTRIES,
@@ -76,8 +76,8 @@ class Pairs(Storage):
             laid_out(actions.astype(np.int32), LEFT_OVER),
             laid_out(pairs.picks.astype(np.int32), 0),
             laid_out(pairs.rewards, -np.inf),
-            jax.device_put(order.astype(np.int32)),
-            jax.device_put(places.astype(np.int32)),
+            to_device(order.astype(np.int32)),
+            to_device(places.astype(np.int32)),
             terminal,
             is_open,
             tuple(zip(tier_sizes.tolist(), tier_widths.tolist(), strict=True)),
@@ -110,6 +110,10 @@ class Pairs(Storage):
 
     def action_mask(self) -> Array:
         return self._as_table(jnp.ones(len(self.actions), bool), False, self.is_open).T
+
+    def with_rewards(self, rewards: Array) -> "Pairs":
+        rewards = rewards if self.is_open is None else jnp.where(self.is_open[None], 0, rewards)
+        return self.replace(rewards=self._as_list(rewards))
 
     # Products.
 

@@ -100,6 +100,9 @@ class Ragged(Staged):
         matrix = (row_matrix(self.head, nodes.shape[0]) @ nodes).tocoo()
         return matrix.row, matrix.col, matrix.data
 
+    def plain_rows(self) -> sp.csr_array:
+        return row_matrix(self, self.num_columns)
+
     def links(self, columns: Array, first: int) -> list[Array]:
         tables = []
         for level in self.levels:

@@ -65,6 +65,9 @@ class Sharded(Storage):
     def row_width(self) -> int:
         return self.parts.row_width
 
+    def with_rewards(self, rewards: Array) -> "Sharded":
+        return self.replace(rewards=deal(rewards, -1, self.mesh))
+
     def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
         def local(
             share: Storage, own: Array | None, part: Array, given: Array | None, *per_state: Any

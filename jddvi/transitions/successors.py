@@ -8,10 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jax import Array, lax
 
 from jddvi._base import varying
-from jddvi._base.numerics import is_concrete, stored, take
+from jddvi._base.numerics import is_concrete, stored, take, to_device
 from jddvi.transitions.base import Storage, rows_of, take_rows
 from jddvi.transitions.slots import Slots
 
@@ -37,9 +38,7 @@ class Successors(Storage):
         def blocked(rows: Any) -> Array:
             xp: Any = np if is_concrete(rows) else jnp
             padded = xp.pad(rows, ((0, 0), (0, 0), (0, padding))) if padding else rows
-            return jax.device_put(
-                padded.reshape(num_states, num_actions, num_blocks, -1).transpose(2, 0, 1, 3)
-            )
+            return to_device(padded.reshape(num_states, num_actions, num_blocks, -1).transpose(2, 0, 1, 3))
 
         return cls(blocked(next_states.astype(np.int32, copy=False)), blocked(probs))
 
@@ -83,6 +82,16 @@ class Successors(Storage):
 
     def roundings(self) -> int:
         return self.probs.shape[0] + self.probs.shape[-1] - 1
+
+    def plain_rows(self) -> sp.csr_array:
+        tables = (np.moveaxis(np.asarray(x), 0, -2) for x in (self.next_states, self.probs))
+        return as_csr(*(x.reshape(self.num_states, self.num_actions, -1) for x in tables))
+
+
+def as_csr(next_states: np.ndarray, probs: np.ndarray) -> sp.csr_array:
+    """Two (S, A, B) arrays as a matrix with row s·A + a. It shares their memory, zeros and repeats."""
+    ends = np.arange(0, probs.size + 1, probs.shape[-1], dtype=np.int32 if probs.size < 2**31 else np.int64)
+    return sp.csr_array((probs.ravel(), next_states.ravel(), ends), shape=(len(ends) - 1, len(probs)))
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
-from jddvi._base.numerics import matmul, take
+from jddvi._base.numerics import matmul, take, to_device
 from jddvi.transitions.base import Storage, rows_of
 from jddvi.transitions.composed import Composed
 from jddvi.transitions.picks import Picks
@@ -39,9 +39,7 @@ class Windows(Storage):
         starts = np.minimum(_ends_of_rows(matrix)[0], num_columns - width).astype(np.int32)
         places = matrix.indices - np.repeat(starts, np.diff(matrix.indptr))
         probs = sp.csr_array((matrix.data, places, matrix.indptr), shape=(num_rows, width)).toarray()
-        return cls(
-            *jax.device_put((starts.reshape(-1, num_actions, 1, 1), probs.reshape(-1, num_actions, *shape)))
-        )
+        return to_device(cls(starts.reshape(-1, num_actions, 1, 1), probs.reshape(-1, num_actions, *shape)))
 
     @property
     def num_states(self) -> int:

@@ -73,6 +73,15 @@ def test_a_dead_end_and_a_start_in_a_terminal_state_pay_once():
     assert_array_equal(paths.done[:, 0], [False, True, True])
 
 
+def test_a_discount_of_0_cuts_off_a_dead_end():
+    mdp = MDP.from_dense(
+        [[0, 1.0], [0, 1]], [5.0, 0], [0, 0.9], terminal=[False, True], terminal_values=-np.inf
+    )
+    key = jax.random.key(0)
+    assert jddvi.simulate(key, mdp, [0, 0], 0, 2).rewards.tolist() == [5, 0]
+    assert set(jddvi.sample(key, mdp, [0, 0], 20).rewards.tolist()) == {5, -np.inf}
+
+
 def test_an_episode_that_ends_in_no_state_repeats_the_last():
     line = MDP.from_dense(np.eye(3, dtype=np.float32)[[1, 2, 2]], [3, 4, 0], 0.9, terminal=[0, 0, 1])
     path = simulate(KEY, hide_states(line, 2), [0, 0], 0, 4)

@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -185,6 +186,37 @@ def test_policy_iteration_survives_an_evaluator_that_diverges():
     for rate in (0.9, 2.5):
         solution = jddvi.solve(model(), method=jddvi.PolicyIteration(evaluator=TracedRelaxed(rate)))
         assert_right(solution, reference.optimal_values(model()))
+
+
+def test_a_stale_backup_proves_nothing():
+    class Slip(jddvi.VI):
+        def step(self, operator, state):
+            state = super().step(operator, state)
+            return state.replace(backup=state.backup.replace(values=state.values))
+
+    rng = np.random.default_rng(0)
+    mdp = MDP.from_dense(rng.dirichlet(np.ones(6), 6), rng.uniform(1, 2, 6), 0.9)
+    solution = jddvi.solve(mdp, method=Slip(), tol=1e-6)
+    assert reference.error(solution.values, reference.optimal_values(mdp)) <= solution.error_bound <= 1e-6
+
+
+def test_a_float32_softmax_of_large_logits_is_a_policy():
+    rng = np.random.default_rng(0)
+    mdp = MDP.from_dense(
+        np.float32(rng.dirichlet(np.ones(20), (20, 4))), np.float32(rng.random((20, 4))), 0.9
+    )
+    logits = np.float32(1000 + rng.normal(size=(20, 4)))
+    policy = jnp.exp(logits - jax.nn.logsumexp(logits, 1, keepdims=True))
+    assert abs(policy.sum(1) - 1).max() > 1e-5
+    for evaluate in (jddvi.evaluate, jax.jit(jddvi.evaluate)):
+        solution = evaluate(mdp, policy)
+        assert (
+            reference.error(solution.values, reference.policy_values(mdp, policy))
+            <= solution.error_bound
+            < 1e-3
+        )
+    with pytest.raises(ValueError, match="sum to"):
+        jddvi.evaluate(mdp, np.float64(policy))
 
 
 def test_a_users_plain_class_works_and_a_change_to_it_is_seen():

@@ -12,6 +12,7 @@ import jddvi
 from experiments import field, workloads
 from jddvi import MDP
 from jddvi.mdp import distinct
+from jddvi.mdp.model import for_solving
 from jddvi.transitions import Composed, Dense, Pairs, Ragged, Successors, Windows
 from tests import catalog
 
@@ -69,7 +70,7 @@ def test_a_table_is_solved_as_quantecon_solves_it_and_saved_whole(name, tmp_path
         jddvi.io.load(tmp_path / "model.npz"),
         program.s_indices * mdp.num_actions + program.a_indices,
     )
-    assert type(loaded.transitions) is form
+    assert type(for_solving(loaded).transitions) is form
     for model in (mdp, loaded):
         matrix = matrix_of(model)
         assert matrix.nnz == program.Q.nnz and abs(matrix[pairs] - program.Q).max() < 1e-15
@@ -83,7 +84,7 @@ def test_every_constructor_keeps_the_rows_with_masks_and_terminal_states(name):
     arrays = model.next_states, model.probs, np.where(mask, model.rewards, 5), model.discount
     options = {"action_mask": mask, "terminal": terminal}
     plain = MDP.from_successors(*arrays, **options, detect_structure=False)
-    assert type(plain.transitions) is Successors
+    assert type(for_solving(plain).transitions) is Successors
     unreadable = np.where(mask[..., None], arrays[0], -1), np.where(mask[..., None], arrays[1], np.nan)
     values = np.random.default_rng(0).normal(size=len(terminal))
     expected = np.where(
@@ -95,22 +96,26 @@ def test_every_constructor_keeps_the_rows_with_masks_and_terminal_states(name):
         MDP.from_successors(*unreadable, *arrays[2:], **options),
         MDP.from_sparse(sp.coo_array(model.csr()), *arrays[2:], **options),
     ):
-        assert type(mdp.transitions) is form
-        assert_array_equal(mdp.rewards, plain.rewards)
-        assert_array_equal(mdp.action_mask, mask)
-        assert_allclose(jddvi.q_values(mdp, values), np.where(mask, expected, -np.inf), atol=1e-12)
+        compressed = mdp.compress()
+        assert type(compressed.transitions) is type(for_solving(mdp).transitions) is form
+        assert_array_equal(compressed.rewards, plain.rewards)
+        assert_array_equal(compressed.action_mask, mask)
+        assert_allclose(jddvi.q_values(compressed, values), np.where(mask, expected, -np.inf), atol=1e-12)
 
 
 def test_a_large_full_array_shares_its_rows_and_a_smaller_one_stays_as_it_is():
     for cars, form in ((10, Dense), (24, Composed)):
         model = field.car_rental(cars, 5)
         dense = model.outcomes[model.afterstates]
-        mdp = MDP.from_dense(dense, model.rewards, model.discount)
+        mdp = for_solving(MDP.from_dense(dense, model.rewards, model.discount))
         assert type(mdp.transitions) is form
         assert_allclose(
             mdp.transitions.expect(np.arange(len(dense), dtype=float)).T, dense @ np.arange(len(dense))
         )
-    assert type(MDP.from_dense(dense, model.rewards, 0.9, detect_structure=False).transitions) is Dense
+    assert (
+        type(for_solving(MDP.from_dense(dense, model.rewards, 0.9, detect_structure=False)).transitions)
+        is Dense
+    )
 
 
 def test_a_chain_copies_its_rows_from_many_and_keeps_its_terminal_states():
@@ -170,7 +175,9 @@ def test_large_models_of_one_kind_stack():
         [deterministic(seed) for seed in range(3)],
         [workloads.random_sparse(3000, branching=8, seed=seed) for seed in range(3)],
     ):
-        assert catalog.stack([MDP.from_successors(*model) for model in models]).discount.shape == (3,)
+        assert catalog.stack([MDP.from_successors(*model).compress() for model in models]).discount.shape == (
+            3,
+        )
 
 
 def test_the_callers_arrays_are_neither_changed_nor_kept():

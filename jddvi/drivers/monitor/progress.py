@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jddvi._base.callbacks import tell_host
 from jddvi.drivers.monitor.status_line import StatusLine
 
 
@@ -56,9 +57,10 @@ def notify(listener: Listener, num_steps: Array, num_matvecs: Array, bound: Arra
         listener(Progress(int(num_steps), int(num_matvecs), float(bound), finished))
 
     if isinstance(bound, jax.core.Tracer):
-        jax.debug.callback(call, *map(_batch_maximum, (num_steps, num_matvecs, jax.lax.stop_gradient(bound))))
-    else:
-        call(num_steps, num_matvecs, bound)
+        num_steps, num_matvecs, bound = map(
+            _batch_maximum, (num_steps, num_matvecs, jax.lax.stop_gradient(bound))
+        )
+    tell_host(call, num_steps, num_matvecs, bound)
 
 
 @jax.custom_batching.custom_vmap

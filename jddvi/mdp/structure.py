@@ -1,0 +1,113 @@
+"""The structure of a plain table, which a solve looks for once and then remembers.
+
+Which form is fastest depends on the numbers in a table. To JAX, a model in that form would be another pytree
+for each table, and its derivative would lack the entries that were left out. So a constructor returns the
+plain form, and keeps the other outside the leaves.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jddvi._base import checks
+from jddvi._base.numerics import is_concrete, to_device
+from jddvi.mdp.distinct import Matrix, distinct_rows
+from jddvi.mdp.layouts import store_pairs
+from jddvi.mdp.loops import Loops
+from jddvi.mdp.pair_tables import PairList, are_few, store_list
+from jddvi.mdp.rows import Rows, sparse_if_worthwhile
+from jddvi.transitions import Storage
+
+if TYPE_CHECKING:
+    from jddvi.mdp.model import MDP
+
+
+class Structure(NamedTuple):
+    """A faster form of a table, and the roundings that adding up its repeated entries took."""
+
+    transitions: Storage
+    roundings: Array | None
+
+
+@dataclasses.dataclass
+class Memo:
+    """What is known of a table's structure. It lasts as long as the storage form that it is attached to."""
+
+    is_searched: bool = False
+    structure: Structure | None = None
+    # The analysis of the plain model, and the one that goes with it in the faster form.
+    loops: tuple[Loops | None, Loops | None] = (None, None)
+
+
+def attach_memo(transitions: Storage) -> None:
+    """Let solves look for structure in this table. A copy that JAX rebuilds from leaves has no memo."""
+    vars(transitions)["_memo"] = Memo()
+
+
+def memo_of(mdp: "MDP") -> Memo | None:
+    memo = vars(mdp.transitions).get("_memo")
+    if memo is not None and not memo.is_searched:
+        memo.structure, memo.is_searched = find_structure(mdp), True
+    return memo
+
+
+def find_structure(mdp: "MDP") -> Structure | None:
+    """None if the table has no faster form, or cannot be read now."""
+    plain, flags = mdp.transitions, (mdp.stored_mask, mdp.stored_terminal)
+    if not is_concrete(plain, flags) or (matrix := plain.plain_rows()) is None:
+        return None
+    if not np.min(matrix.data if sp.issparse(matrix) else matrix, initial=0) >= 0:
+        return None  # a sum must not hide the fault from the solve
+    matrix, picks = distinct_rows(matrix)
+    matrix, roundings = _without_repeats(matrix) if sp.issparse(matrix) else (sparse_if_worthwhile(matrix), 0)
+
+    mask, terminal = jax.tree.map(np.asarray, flags)
+    is_listed = (matrix.sum(axis=1) > 0)[picks].reshape(plain.num_states, -1)
+    if mask is not None:
+        is_listed &= mask | ~mask.any(axis=1, keepdims=True)  # a terminal state allows all if it allows none
+    counts = np.count_nonzero(is_listed, axis=1)
+    if counts.all() and are_few(counts, plain.num_actions):
+        pairs = np.flatnonzero(is_listed)
+        listed = PairList.of(pairs, np.zeros(len(pairs), plain.dtype), is_listed.shape)
+        found: Storage = store_list(listed, Rows(matrix, picks[pairs]), terminal, None, detect=True)
+    else:
+        found = store_pairs(Rows(matrix, picks), plain.num_actions, detect=True)
+    if len({jax.tree.structure(form) for form in (found, plain)}) == 1:
+        return None
+    return Structure(*to_device((found, np.int32(roundings) if roundings else None)))
+
+
+def with_structure(mdp: "MDP", structure: Structure) -> "MDP":
+    """The same model in the faster form, still without the analysis of its loops."""
+    transitions, roundings = structure
+    mdp = dataclasses.replace(mdp, transitions=transitions, entry_roundings=roundings, stored_loops=None)
+    if transitions.own_rewards is None:
+        return mdp
+    rewards = _listed_rewards(transitions, mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal)
+    transitions = transitions.replace(rewards=rewards)
+    return dataclasses.replace(mdp, transitions=transitions, stored_rewards=None, stored_mask=None)
+
+
+@jax.jit
+def _listed_rewards(
+    transitions: Storage, rewards: Array, mask: Array | None, terminal: Array | None
+) -> Array:
+    """They are NaN if a reward allows an action that has no row, so that the solve finds that fault."""
+    rewards = checks.apply_flags(rewards, mask, terminal)
+    listed = transitions.with_rewards(rewards.T).own_rewards
+    assert listed is not None
+    return jnp.where((listed != -jnp.inf).sum() == (rewards != -jnp.inf).sum(), listed, jnp.nan)
+
+
+def _without_repeats(given: sp.csr_array) -> tuple[Matrix, int]:
+    """With sorted entries, none of them 0 or repeated; and the most additions that any one took."""
+    matrix = given.copy()
+    matrix.eliminate_zeros()
+    lengths = np.diff(matrix.indptr)
+    matrix.sum_duplicates()
+    return matrix, int((lengths - np.diff(matrix.indptr)).max())
