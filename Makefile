@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test quick lint bench docs serve figures
+.PHONY: run test quick newest lint bench docs serve figures
 
 run: $(VENV)/installed-experiments
 	$(BIN)/python -m experiments garnet control
@@ -16,7 +16,14 @@ QUICK := tests/test_release.py tests/transitions/test_storage.py tests/deflation
 	tests/methods/test_contract.py tests/io/test_table.py
 
 quick: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n auto --dist loadfile $(QUICK)
+	$(BIN)/python -m pytest -n auto --dist loadfile $(QUICK) $(MORE)
+
+# The newest JAX needs a newer Python than the oldest that we support.
+NEWEST_PYTHON ?= python3.13
+TRANSFORMATIONS := tests/drivers/test_transformations.py tests/drivers/test_modes.py tests/mdp/test_sharding.py
+
+newest:
+	$(MAKE) quick PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)/newest MORE="$(TRANSFORMATIONS)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -95,6 +95,51 @@ def truly_learnt(mdp):
     return values
 
 
+# The criteria without a discount take it as the size of their rewards, or as the weight of a policy.
+ENDS = np.arange(12) == 3
+COSTS = -np.abs(ROWS[2]) * ~ENDS[:, None]
+EXITS = np.where(np.arange(3) == 0, 3, ROWS[0])  # each action may end the episode
+EPISODES = catalog.build("successors", EXITS, ROWS[1], COSTS, 1, terminal=ENDS)
+CYCLES = catalog.build("successors", EXITS, *ROWS[1:], 1)
+
+
+def scaled(mdp, scale):
+    return mdp.replace(rewards=mdp.rewards * scale)
+
+
+def true_total(mdp):
+    return float(mdp.discount) * reference.optimal_values(EPISODES.replace(discount=1 - 1e-13))
+
+
+def mixture(mdp):
+    return mdp.discount * jax.device_put(np.eye(3)[POLICY] - 1 / 3) + jax.device_put(np.full((12, 3), 1 / 3))
+
+
+def true_shares(policy):
+    matrix, rewards = reference.chain(*reference.stored(CYCLES)[:2], policy)
+    shares = np.linalg.matrix_power(np.float64(matrix), 2**12)[0]
+    return shares, shares @ rewards
+
+
+def true_gain(mdp):
+    policy = reference.truth(CYCLES.replace(discount=1 - 1e-7)).q.argmax(1)
+    return float(mdp.discount) * true_shares(policy)[1]
+
+
+def true_plan(mdp):
+    transitions, rewards, discount = reference.stored(mdp)
+    return [(rewards + discount * transitions @ rewards.max(1)).max(1), rewards.max(1), np.zeros(12)]
+
+
+def simulated(mdp):
+    return jddvi.simulate(KEY, scaled(mdp, mdp.discount), POLICY, 0, 2).rewards
+
+
+def truly_simulated(mdp):
+    states = np.asarray(jddvi.simulate(KEY, mdp, POLICY, 0, 2).states[:-1])
+    return mdp.discount * np.asarray(mdp.rewards)[states, POLICY[states]]
+
+
 # What each driver makes of a model, and the same by NumPy.
 DRIVERS = {
     "solve": (lambda mdp: jddvi.solve(mdp).values, reference.optimal_values),
@@ -113,6 +158,26 @@ DRIVERS = {
     "occupancy": (lambda mdp: jddvi.occupancy(mdp, POLICY, START), true_occupancy),
     "value_bounds": (lambda mdp: jddvi.value_bounds(mdp, X)[1], reference.optimal_values),
     "sample and learn": (learnt, truly_learnt),
+    "total": (lambda mdp: jddvi.solve(scaled(EPISODES, mdp.discount)).values, true_total),
+    "solve_average": (lambda mdp: jddvi.solve_average(scaled(CYCLES, mdp.discount)).gain, true_gain),
+    "evaluate_average": (
+        lambda mdp: jddvi.evaluate_average(CYCLES, mixture(mdp)).gain,
+        lambda mdp: true_shares(mixture(mdp))[1],
+    ),
+    "stationary_distribution": (
+        lambda mdp: jddvi.stationary_distribution(CYCLES, mixture(mdp)),
+        lambda mdp: true_shares(mixture(mdp))[0],
+    ),
+    "backward_induction": (lambda mdp: jddvi.backward_induction(mdp, 2).values, true_plan),
+    "simulate": (simulated, truly_simulated),
+    "deflate": (lambda mdp: jddvi.deflate(mdp, POLICY).block.sum() * mdp.discount, lambda mdp: mdp.discount),
+}
+# The other public functions that take a model, and why no transformation applies to them.
+NOT_TRANSFORMED = {
+    "shard": "places a model on a mesh of its own, which tests/programs/three_devices.py covers",
+    "save": "writes a file",
+    "to_dataframe": "makes a table on the host",
+    "load_policy": "reads a file",
 }
 
 
@@ -174,7 +239,7 @@ ONE_SOLVER = ("solve", *NO_SOLVER)
 
 ON_ONE_DEVICE = {
     "remat": Way(lambda f, batch: one_by_one(jax.jit(jax.checkpoint(f)), batch), ONE_SOLVER),
-    "export": Way(exported),
+    "export": Way(exported, DRIVERS.keys() - {"total"}),  # JAX cannot export a callback, and says so
     "checkify": Way(checkified, ONE_SOLVER),
     "enable_checks": Way(in_mode(lambda: jax.enable_checks(True))),
     "checking_leaks": Way(in_mode(jax.checking_leaks)),

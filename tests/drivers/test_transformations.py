@@ -1,8 +1,13 @@
 """The drivers in a user's JAX program. tests/programs/three_devices.py has the ways that need a mesh."""
 
+import inspect
+from functools import partial
+
+import gymnasium
 import jax
 import numpy as np
 import pytest
+from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 
 import jddvi
 from jddvi.mdp.episodes import hide_states
@@ -14,13 +19,36 @@ def test_the_drivers(way):
     transformations.check(transformations.ON_ONE_DEVICE[way])
 
 
-def test_the_drivers_without_a_discount_in_the_strict_modes():
-    to = np.eye(2)  # state 0 pays 1, and can stay with the chance 1/2 or move to state 1 for sure
-    mdp = jddvi.MDP.from_dense([[[0.5, 0.5], to[1]], [to[1]] * 2], [1, 0], 1, terminal=[False, True])
-    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True), jax.debug_infs(True):
-        values, gain = jddvi.solve(mdp).values, jddvi.solve_average(mdp).gain
-        shares = jddvi.stationary_distribution(mdp, [0, 0])
-    np.testing.assert_allclose([*values, gain, *shares], [2, 0, 0, 0, 1], atol=1e-12)
+def test_the_table_calls_every_public_function_that_takes_a_model(monkeypatch):
+    functions = {name: getattr(module, name) for module in (jddvi, jddvi.io) for name in module.__all__}
+    wanted = {
+        name
+        for name, value in functions.items()
+        if inspect.isfunction(value) and "mdp" in inspect.signature(value).parameters
+    }
+    called = set()
+    for name in wanted & set(jddvi.__all__):
+        monkeypatch.setattr(
+            jddvi, name, lambda *a, name=name, **k: called.add(name) or functions[name](*a, **k)
+        )
+    for driver, _ in transformations.DRIVERS.values():
+        jax.eval_shape(partial(getattr(driver, "__wrapped__", driver), transformations.model()))
+    assert wanted - called == set(transformations.NOT_TRANSFORMED)
+
+
+def test_a_callback_keeps_float64_in_a_context():
+    """The context holds for one thread, and a callback runs on another."""
+    lake, reports = gymnasium.make("FrozenLake-v1", desc=generate_random_map(24, 0.93, 0)), []
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            solve = jax.jit(lambda mdp: jddvi.solve(mdp, tol=1e-9, progress=reports.append))
+            solution = solve(jddvi.io.from_gymnasium(lake, 1.0))
+            jax.effects_barrier()
+    finally:
+        jax.config.update("jax_enable_x64", True)
+    assert solution.converged
+    assert [report.error_bound for report in reports if report.finished] == [solution.error_bound]
 
 
 def test_a_solution_is_a_carry():
