@@ -53,6 +53,7 @@ def check_order(known: Sequence[Axis], **arguments: object) -> list[Axis]:
 
 def _axes(value: object, name: str) -> Iterator[Axis]:
     """Of a pandas, xarray, Polars or Arrow object, or of those in a list. A default index says nothing."""
+    value = list(value.values()) if type(value) is dict else value
     if isinstance(value, list | tuple):
         for number, part in enumerate(value if value and not np.isscalar(value[0]) else ()):
             if not isinstance(part, list | tuple):

@@ -31,18 +31,18 @@ class Normalised(NamedTuple):
     @classmethod
     def of(cls, given: Any, dtype: np.dtype) -> "Normalised":
         xp = checks.namespace(given)
-        given = given.astype(np.float64 if xp is np else dtype)
+        given = given.astype(np.float64 if xp is np else dtype, copy=False)
         with np.errstate(invalid="ignore", over="ignore"):
             sums = given.sum(axis=-1)
         usable = (sums > 0) & xp.isfinite(sums)
-        kept = xp.where(usable[..., None], given, 0)
+        kept = _rows_where(usable, given)
         return cls(given, sums, kept_positive(kept / xp.where(usable, sums, 1)[..., None], kept))
 
     def checked(self, in_use: Any, *arguments: Any) -> tuple[Any, Any]:
         """The rows, with zeros for those that are not valid, and which are. See `check_row_sums`."""
-        num_terms = (self.given != 0).sum(axis=-1).astype(self.given.dtype)
+        num_terms = checks.namespace(self.given).count_nonzero(self.given, axis=-1).astype(self.given.dtype)
         valid = check_row_sums(self.sums, self.given.min(axis=-1), num_terms, in_use, *arguments)
-        return checks.namespace(self.probs).where(valid[..., None], self.probs, 0), valid
+        return _rows_where(valid, self.probs), valid
 
 
 def check_row_sums(
@@ -86,3 +86,10 @@ def without_action_mask() -> Iterator[None]:
         if _MASK_THE_ACTION not in str(error):
             raise
         raise ValueError(str(error).replace(_MASK_THE_ACTION, checks.FORBID_THE_ACTION)) from None
+
+
+def _rows_where(is_kept: Any, rows: Any) -> Any:
+    """The rows, with zeros for those that are not kept. A large table is copied only if there are some."""
+    if is_concrete(is_kept) and is_kept.all():
+        return rows
+    return checks.namespace(is_kept, rows).where(is_kept[..., None], rows, 0)

@@ -37,6 +37,8 @@ CALLS = {
     "pairs": lambda f: MDP.from_pairs([0, 1, 2], [0, 0, 0], CHAIN, f(NUMBERS), 0.9),
     "afterstates": lambda f: MDP.from_afterstates([[0], [1], [2]], CHAIN, f(NUMBERS), 0.9),
     "shocks": lambda f: MDP.from_shocks([0], f(CHAIN), np.ones((1, 3, 1)), 0.9),
+    "pymdptoolbox": lambda f: jddvi.io.from_mdptoolbox([CHAIN, CHAIN], f(TABLE), 0.9),
+    "Gymnasium": lambda f: jddvi.io.from_gymnasium({s: {0: [(1, s, 0, False)]} for s in STATES}, f(NUMBERS)),
     "Polars": lambda f: MDP.from_dense(pl.DataFrame(CHAIN.to_dict("list")), f(NUMBERS), 0.9),
     "a later call": lambda f: jddvi.q_values(
         MDP.from_dense(CHAIN, NUMBERS, 0.9).replace(discount=0.5), f(NUMBERS)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jddvi._base import checks
+from jddvi._base.labelled import Axis, check_order
 from jddvi._base.types import Numbers
 from jddvi.io.adapters.gymnasium_layers import unwrap
 from jddvi.io.adapters.gymnasium_rewards import Step, wrapped_rewards
@@ -51,6 +52,8 @@ def from_gymnasium(
     choices = {state: _as_dict(actions, f"P[{state!r}]") for state, actions in table.items()}
     states, state_labels = _number(choices)
     actions, action_labels = _number(action for listed in choices.values() for action in listed)
+    named = [] if state_labels is None else [Axis("the states of P", np.array(state_labels, object))]
+    check_order(named, discount=discount, terminal_values=terminal_values)
     if not actions:
         raise ValueError("The table P is empty.")
     end, num_actions = len(states), len(actions)  # `end` is the hidden state in which episodes end

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jddvi._base.entry import transferring
+from jddvi._base.labelled import check_order
 from jddvi._base.types import Numbers
 from jddvi.mdp import MDP
 from jddvi.mdp.model import assemble
@@ -48,6 +49,7 @@ def from_quantecon(
     """
     if not all(hasattr(ddp, name) for name in (*_PAIR_FORM, "beta")):
         raise TypeError(f"Expected a quantecon.markov.DiscreteDP, not {type(ddp).__name__}.")
+    check_order([], terminal=terminal, terminal_values=terminal_values)
     options = Options(None, terminal, normalize)
     with without_action_mask():
         if ddp.s_indices is None:
