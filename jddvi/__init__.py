@@ -16,11 +16,9 @@ if TYPE_CHECKING or "jax" in _sys.modules:
     from jddvi.drivers.average import evaluate_average, solve_average
     from jddvi.drivers.backward_induction import Plan, backward_induction
     from jddvi.drivers.deflate import deflate
-    from jddvi.drivers.monitor.progress import Progress
     from jddvi.drivers.occupancy import occupancy
     from jddvi.drivers.q_values import q_values
     from jddvi.drivers.simulate import Trajectory, simulate
-    from jddvi.drivers.solution import AverageSolution, ConvergenceWarning, Solution, Status
     from jddvi.drivers.solve import evaluate, solve
     from jddvi.drivers.stationary import stationary_distribution
     from jddvi.drivers.sweep import sweep
@@ -44,6 +42,8 @@ if TYPE_CHECKING or "jax" in _sys.modules:
         SafeAVI,
     )
     from jddvi.methods.base import Method
+    from jddvi.solvers.progress import Progress
+    from jddvi.solvers.solution import AverageSolution, ConvergenceWarning, Solution, Status
 else:
 
     def _import_names() -> None:

@@ -13,7 +13,7 @@ from jax.tree_util import Partial
 
 from jddvi._base import varying
 from jddvi._base.pytree import is_numeric, take_numbers
-from jddvi._base.tracing import Frozen, freeze, is_transformed
+from jddvi._base.user_code.tracing import Frozen, freeze, is_transformed
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -11,23 +11,23 @@ from jddvi._base import checks
 from jddvi._base.entry import compiled, repeatable, transferring
 from jddvi._base.numerics import magnitude, midrange, span, unit_roundoff
 from jddvi._base.pytree import PyTree, stop_gradient
-from jddvi._base.tracing import is_traced
 from jddvi._base.types import Numbers
-from jddvi.criteria.average import Average, gain_and_values
-from jddvi.criteria.base import MOST_STEPS
-from jddvi.criteria.search import Search
-from jddvi.criteria.undiscounted import chain_without_discount, operator_without_discount
-from jddvi.drivers.arguments import check_limits
-from jddvi.drivers.monitor.pauses import Glance, run_on_host, run_traced
-from jddvi.drivers.monitor.progress import Listener, notify, optional_listener
-from jddvi.drivers.solution import AverageSolution, Status, first_status, has_derivatives, report
-from jddvi.drivers.stopping import DIGITS, Limits
+from jddvi._base.user_code.tracing import is_traced
+from jddvi.bellman.undiscounted import chain_without_discount, operator_without_discount
+from jddvi.linear.search import Search
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_model
+from jddvi.solvers.average import Average, gain_and_values
+from jddvi.solvers.discounted.certificate import MOST_STEPS
+from jddvi.solvers.discounted.stopping import DIGITS, Limits
+from jddvi.solvers.problem import check_limits
+from jddvi.solvers.progress import Listener, notify, optional_listener
+from jddvi.solvers.runner import Glance, run_on_host, run_traced
+from jddvi.solvers.solution import AverageSolution, Status, first_status, has_derivatives, report
 
 
 @transferring

@@ -18,8 +18,6 @@ from jddvi._base.types import Numbers
 from jddvi._base.warning import warn
 from jddvi.bellman.builders import undiscounted_operator
 from jddvi.bellman.operators import ControlOperator
-from jddvi.criteria.finite_horizon import Level, Period, as_ones, takes_allowed_actions
-from jddvi.drivers.solution import ConvergenceWarning
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.ends import Ends
@@ -29,6 +27,8 @@ from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule, in_period
 from jddvi.mdp.validation import check_model, check_temperature
+from jddvi.solvers.finite_horizon import Level, Period, as_ones, takes_allowed_actions
+from jddvi.solvers.solution import ConvergenceWarning
 
 
 class Plan(PyTree):

@@ -9,12 +9,12 @@ from jax import Array, lax
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.types import Numbers
 from jddvi.bellman import PolicyOperator
-from jddvi.drivers.arguments import Problem
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import largest_discount
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.model import unlabelled
 from jddvi.mdp.validation import check_discounted, check_distribution
+from jddvi.solvers.problem import Problem
 
 
 @transferring

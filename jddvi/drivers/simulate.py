@@ -14,13 +14,13 @@ from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree
 from jddvi._base.types import Numbers
 from jddvi.bellman.builders import undiscounted_operator
-from jddvi.criteria.finite_horizon import takes_allowed_actions
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import discount_of, terminal_payment
 from jddvi.mdp.model import row_rewards, unlabelled
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule
 from jddvi.mdp.validation import check_model
+from jddvi.solvers.finite_horizon import takes_allowed_actions
 
 
 class Trajectory(PyTree):

@@ -8,19 +8,19 @@ from jax.typing import ArrayLike
 from jddvi._base.batching import may_hold
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.pytree import stop_gradient
-from jddvi._base.tracing import is_traced
 from jddvi._base.types import Numbers
-from jddvi.drivers.answer import Answer
-from jddvi.drivers.arguments import Problem, check_limits
-from jddvi.drivers.finish import finish
-from jddvi.drivers.monitor.progress import Listener, optional_listener
-from jddvi.drivers.monitor.segments import solve_in_segments
-from jddvi.drivers.refinement import Refiner
-from jddvi.drivers.solution import Solution, report
-from jddvi.drivers.stopping import Limits, StoppingRule
-from jddvi.drivers.total import solve_total
+from jddvi._base.user_code.tracing import is_traced
 from jddvi.mdp import MDP
 from jddvi.methods.base import Method
+from jddvi.solvers.discounted.answer import Answer
+from jddvi.solvers.discounted.refinement import Refiner
+from jddvi.solvers.discounted.segments import solve_in_segments
+from jddvi.solvers.discounted.solve import finish
+from jddvi.solvers.discounted.stopping import Limits, StoppingRule
+from jddvi.solvers.problem import Problem, check_limits
+from jddvi.solvers.progress import Listener, optional_listener
+from jddvi.solvers.solution import Solution, report
+from jddvi.solvers.total.solve import solve_total
 
 
 @transferring

@@ -8,15 +8,15 @@ from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import is_concrete, unit_roundoff
 from jddvi._base.types import Numbers
 from jddvi._base.warning import warn
-from jddvi.criteria.long_run import limit
-from jddvi.criteria.reach import ancestors
-from jddvi.criteria.undiscounted import chain_without_discount
-from jddvi.drivers.solution import ConvergenceWarning, state_name
+from jddvi.bellman.undiscounted import chain_without_discount
+from jddvi.graph.reach import ancestors
+from jddvi.linear.undiscounted import limit
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_distribution, check_model
+from jddvi.solvers.solution import ConvergenceWarning, state_name
 
 
 @transferring

@@ -13,9 +13,9 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, use_a
 from jddvi._base import checks
 from jddvi._base.devices import automatic_mesh, to_host
 from jddvi._base.entry import explicit_mesh, transferring
-from jddvi._base.tracing import Frozen, freeze, is_traced
-from jddvi.drivers.monitor.status_line import StatusLine
-from jddvi.drivers.solution import AverageSolution, Solution, report
+from jddvi._base.user_code.tracing import Frozen, freeze, is_traced
+from jddvi.solvers.solution import AverageSolution, Solution, report
+from jddvi.solvers.status_line import StatusLine
 
 BAR_WIDTH = 20
 

@@ -13,16 +13,16 @@ from jddvi._base import checks, varying
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import opaque_zeros
 from jddvi._base.pytree import stop_gradient
-from jddvi._base.tracing import Frozen, freeze
 from jddvi._base.types import Numbers
-from jddvi.criteria.base import Criterion, Split
-from jddvi.drivers.arguments import Problem
-from jddvi.drivers.implicit import fixed_point
+from jddvi._base.user_code.tracing import Frozen, freeze
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible, zero_at
 from jddvi.mdp.validation import check_discounted
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import products_used, traits_of
+from jddvi.solvers.discounted.certificate import Criterion, Split
+from jddvi.solvers.implicit import fixed_point
+from jddvi.solvers.problem import Problem
 
 
 class Trace(NamedTuple):

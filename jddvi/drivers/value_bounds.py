@@ -6,14 +6,14 @@ from jax import Array, lax
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import unit_roundoff
 from jddvi._base.types import Numbers
-from jddvi.drivers.answer import Answer
-from jddvi.drivers.arguments import Problem, check_limits
-from jddvi.drivers.refinement import Refiner
-from jddvi.drivers.stopping import Limits
-from jddvi.drivers.total import bound_total
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import visible
 from jddvi.mdp.validation import check_state_values
+from jddvi.solvers.discounted.answer import Answer
+from jddvi.solvers.discounted.refinement import Refiner
+from jddvi.solvers.discounted.stopping import Limits
+from jddvi.solvers.problem import Problem, check_limits
+from jddvi.solvers.total.solve import bound_total
 
 
 @transferring

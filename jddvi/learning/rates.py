@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jddvi._base.checks import NONNEGATIVE, UNIT_INTERVAL, check_setting
 from jddvi._base.pytree import PyTree
-from jddvi._base.tracing import freeze
+from jddvi._base.user_code.tracing import freeze
 from jddvi.learning.base import increment
 
 # How far below 0 a schedule may end when it means 0. Optax computes in float32 whatever the dtype.

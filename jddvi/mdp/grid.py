@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jddvi._base import checks
-from jddvi.mdp.rules import MAX_STATES
+from jddvi.mdp.build.functions import MAX_STATES
 
 
 @jax.tree_util.register_static

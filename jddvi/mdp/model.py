@@ -17,6 +17,13 @@ from jddvi._base.labelled import check_order
 from jddvi._base.numerics import is_concrete, to_device
 from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import Matrices, Numbers
+from jddvi.graph.end_components import Loops, with_loops
+from jddvi.mdp.build.factored_tables import afterstate_table, by_state, shock_table
+from jddvi.mdp.build.functions import check_every_row, function_storage
+from jddvi.mdp.build.pair_lists import pair_table
+from jddvi.mdp.build.parts import Options, Table, state_action_rewards
+from jddvi.mdp.build.sparse_tables import sparse_table
+from jddvi.mdp.build.tables import dense_table, successor_table
 from jddvi.mdp.discounts import (
     as_discounts,
     check_discount_shape,
@@ -25,16 +32,9 @@ from jddvi.mdp.discounts import (
     with_one_discount,
 )
 from jddvi.mdp.episodes import check_terminal_values, pad_states, visible
-from jddvi.mdp.factored_tables import afterstate_table, by_state, shock_table
 from jddvi.mdp.labels import as_labels, check_labels, ordered_by
-from jddvi.mdp.loops import Loops, with_loops
-from jddvi.mdp.pair_lists import pair_table
-from jddvi.mdp.parts import Options, Table, state_action_rewards
-from jddvi.mdp.rules import check_every_row, function_storage
-from jddvi.mdp.sparse_tables import sparse_table
 from jddvi.mdp.stacks import batch_shape, for_all_models, for_each_model
 from jddvi.mdp.structure import attach_memo, find_structure, memo_of, with_structure
-from jddvi.mdp.tables import dense_table, successor_table
 from jddvi.transitions import Storage
 
 _DISCOUNT_FIELDS = "discount", "stored_discounts"

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from jddvi._base import checks
 from jddvi._base.devices import along_first_axis, automatic_mesh, on_all_processes, place, run_length
 from jddvi._base.types import Numbers
-from jddvi.mdp import rules
+from jddvi.mdp.build import functions
 from jddvi.mdp.discounts import check_discount_shape, with_discount
 from jddvi.mdp.model import MDP, row_rewards
 from jddvi.mdp.validation import check_model
@@ -169,13 +169,15 @@ def _look_up_rule(given: Any, start: int, stop: int, num_states: int, normalize:
     if rewards.ndim == 1:
         rewards = np.broadcast_to(rewards[:, None], probs.shape[:2])
     if targets.dtype.kind in "iu" and targets.dtype.itemsize > 4:  # a bare cast could wrap them into range
-        targets = np.clip(targets, -1 if targets.dtype.kind == "i" else 0, rules.MAX_STATES).astype(np.int32)
+        targets = np.clip(targets, -1 if targets.dtype.kind == "i" else 0, functions.MAX_STATES).astype(
+            np.int32
+        )
     dtype = checks.float_type(probs, rewards)
     arrays = targets, checks.cast(probs, dtype), checks.cast_rewards(rewards, dtype)
     rule = Partial(_look_up, arrays, np.int32(start))
-    share = rules.function_storage(rule, num_states, probs.shape[1], 0, normalize)
+    share = functions.function_storage(rule, num_states, probs.shape[1], 0, normalize)
     share = share.replace(num_rows=stop - start, first_state=jnp.int32(start))
-    rules.check_every_row(share)
+    functions.check_every_row(share)
     return share
 
 

@@ -16,11 +16,11 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete, to_device
-from jddvi.mdp.distinct import Matrix, distinct_rows
-from jddvi.mdp.layouts import store_pairs
-from jddvi.mdp.loops import Loops
-from jddvi.mdp.pair_tables import PairList, are_few, store_list
-from jddvi.mdp.rows import Rows, sparse_if_worthwhile
+from jddvi.graph.end_components import Loops
+from jddvi.mdp.build.distinct import Matrix, distinct_rows
+from jddvi.mdp.build.layouts import store_pairs
+from jddvi.mdp.build.pair_tables import PairList, are_few, store_list
+from jddvi.mdp.build.rows import Rows, sparse_if_worthwhile
 from jddvi.transitions import Storage
 
 if TYPE_CHECKING:

@@ -14,8 +14,8 @@ from jddvi._base.checks import row_tolerance
 from jddvi._base.devices import run_length, run_starts
 from jddvi._base.numerics import matmul, take
 from jddvi._base.pytree import static
-from jddvi._base.tracing import Frozen
 from jddvi._base.underflow import kept_positive
+from jddvi._base.user_code.tracing import Frozen
 from jddvi.transitions.base import Storage
 from jddvi.transitions.successors import Successors
 

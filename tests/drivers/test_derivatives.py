@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jddvi
 from experiments import workloads
 from jddvi import MDP
-from jddvi.criteria.linear import solve_linear
+from jddvi.linear.discounted import solve_linear
 from tests import catalog, reference
 
 NEXT_STATES, PROBS, REWARDS = catalog.random_rows()

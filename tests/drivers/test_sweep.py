@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jddvi
-from jddvi.drivers.monitor import status_line
+from jddvi.solvers import status_line
 from tests import catalog, reference
 
 INPUTS = {"x": np.arange(14.0).reshape(7, 2), "key": jax.random.split(jax.random.key(0), 7)}

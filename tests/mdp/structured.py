@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jddvi import MDP
-from jddvi.mdp import pair_tables
+from jddvi.mdp.build import pair_tables
 
 DISCOUNT = 0.9
 

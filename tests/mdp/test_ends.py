@@ -1,4 +1,4 @@
-"""Terminal values and dead ends. tests/criteria draws random models with both."""
+"""Terminal values and dead ends. tests/solvers draws random models with both."""
 
 import jax
 import jax.numpy as jnp

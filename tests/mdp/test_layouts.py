@@ -11,7 +11,7 @@ from quantecon.markov import DiscreteDP
 import jddvi
 from experiments import field, workloads
 from jddvi import MDP
-from jddvi.mdp import distinct
+from jddvi.mdp.build import distinct
 from jddvi.mdp.model import for_solving
 from jddvi.transitions import Composed, Dense, Pairs, Ragged, Successors, Windows
 from tests import catalog

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jddvi
 from experiments import field
 from jddvi import MDP
-from jddvi.drivers.monitor.checkpoint import signature
+from jddvi.solvers.checkpoint import signature
 from tests import catalog, reference
 from tests.mdp import structured
 from tests.mdp.structured import DISCOUNT, ENDS, KINDS, MAIN

@@ -9,9 +9,9 @@ from jddvi._base import checks, masks
 from jddvi._base.types import Matrices, Numbers
 from jddvi.io.common.entries import expected_rewards
 from jddvi.mdp import MDP
+from jddvi.mdp.build.row_sums import without_action_mask
+from jddvi.mdp.build.sparse_rewards import forbidden_rows, rewards_of_entries
 from jddvi.mdp.labels import ordered_by
-from jddvi.mdp.row_sums import without_action_mask
-from jddvi.mdp.sparse_rewards import forbidden_rows, rewards_of_entries
 
 
 @ordered_by("P")

@@ -6,12 +6,12 @@ from jddvi._base.entry import transferring
 from jddvi._base.labelled import check_order
 from jddvi._base.types import Numbers
 from jddvi.mdp import MDP
+from jddvi.mdp.build.pair_lists import pair_table
+from jddvi.mdp.build.parts import Options
+from jddvi.mdp.build.row_sums import without_action_mask
+from jddvi.mdp.build.rows import MIN_ENTRIES
+from jddvi.mdp.build.tables import dense_table
 from jddvi.mdp.model import assemble
-from jddvi.mdp.pair_lists import pair_table
-from jddvi.mdp.parts import Options
-from jddvi.mdp.row_sums import without_action_mask
-from jddvi.mdp.rows import MIN_ENTRIES
-from jddvi.mdp.tables import dense_table
 
 _PAIR_FORM = "s_indices", "a_indices", "Q", "R"
 

@@ -9,10 +9,10 @@ from jddvi._base.checks import float_type
 from jddvi._base.repeats import first_repeat
 from jddvi.io.npz.archives import check_indices, check_lengths, damaged
 from jddvi.mdp import MDP
+from jddvi.mdp.build.pair_lists import MAX_ACTIONS
+from jddvi.mdp.build.pair_tables import PairList, listed_table
+from jddvi.mdp.build.parts import Options
 from jddvi.mdp.model import assemble
-from jddvi.mdp.pair_lists import MAX_ACTIONS
-from jddvi.mdp.pair_tables import PairList, listed_table
-from jddvi.mdp.parts import Options
 from jddvi.transitions.base import row_matrix
 
 DENSE_SHARE = 2 / 3  # with more nonzeros than this, a full array is the smaller

@@ -16,10 +16,10 @@ from jddvi.io.tables.sums import Distributions, check_direction, check_sums
 from jddvi.io.tables.transitions import Transitions
 from jddvi.io.tables.typos import warn_of_typos
 from jddvi.mdp import MDP
+from jddvi.mdp.build.pair_tables import PairList, listed_table
+from jddvi.mdp.build.parts import Options as ModelOptions
 from jddvi.mdp.episodes import hide_states, pays
 from jddvi.mdp.model import assemble
-from jddvi.mdp.pair_tables import PairList, listed_table
-from jddvi.mdp.parts import Options as ModelOptions
 
 
 class Parts(NamedTuple):

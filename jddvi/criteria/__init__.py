@@ -1,1 +1,0 @@
-"""What a backup proves, for each way of adding up rewards."""

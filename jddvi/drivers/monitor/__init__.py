@@ -1,1 +1,0 @@
-"""Watching a solve while it runs: progress reports and checkpoints."""

@@ -1,0 +1,1 @@
+"""Linear solves with a policy's chain, x = b + Mx, and their transposes."""

@@ -1,0 +1,201 @@
+"""Inexact policy iteration without a discount: V ← V + e, where e ≈ (I − γP^π)⁻¹(TV − V) for a greedy π.
+
+This γ belongs to the correction alone, so it does not change the solution. It keeps e finite under a policy
+that never stops, and it moves toward 1 where it holds the search back.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jddvi._base import varying
+from jddvi._base.numerics import divide, magnitude, select, unit_roundoff
+from jddvi._base.pytree import PyTree
+from jddvi.deflation.adaptive import System, reduce_residual
+from jddvi.solvers.discounted.certificate import MOST_STEPS
+
+Corrector = Callable[[System, Array, Array, Array], tuple[Array, Array]]  # as `reduce_residual`
+
+FORCING = 0.3  # a correction shrinks the residual at least by this factor,
+BUDGET, BUDGET_SHARE = 300, 8  # unless it has used this many products, and this fraction of all so far
+TOLL = 0.5  # of the residual that a correction may leave: a cost of each step, which keeps the values low
+STRICTER = 8  # steps without progress that halve the factor, since inexact policy iteration can cycle
+FIRST_GAP, LEAST_GAP = 1e-6, 1000  # of 1 − γ; the second in roundings
+PATIENCE_AT_FLOOR = 5  # steps without progress, once only rounding is left
+PATIENCE = 10_000  # products without progress, beside 4 for each state and as many as came before
+
+
+class Linearization(NamedTuple):
+    """An equation at one point. The correction solves e = residual + Me, for the M of `system`.
+
+    Attributes:
+        values: the point.
+        size: how far it is from being accepted.
+        rounding: a size below which it may not fall any further.
+        faults: (S,), states that are known to keep the equation from having a solution.
+        may_linger: whether a policy may put off the end for very long, at almost no cost or risk.
+    """
+
+    values: Array
+    residual: Array
+    system: System
+    size: Array
+    rounding: Array
+    faults: Array
+    may_linger: Array | bool = False
+
+
+class Equation(PyTree, abc.ABC):
+    """A Bellman equation with no discount."""
+
+    @property
+    @abc.abstractmethod
+    def num_actions(self) -> int: ...
+
+    @abc.abstractmethod
+    def linearize(self, values: Array, faults: Array, is_stalled: Array) -> Linearization:
+        """Back up the values, and follow a greedy policy. If the search `is_stalled`, look for `faults`."""
+
+
+class Search(PyTree):
+    """A search under way.
+
+    Attributes:
+        values: the next point to look at.
+        best: the point with the least `size` so far, and its `rounding`.
+        first: the size of the first residual, and `last` that of the latest.
+        gap: 1 − γ, for a residual as large as the first.
+        horizon: the largest ratio of a correction to its residual.
+        milestone: the size when it last fell by half, after `milestone_matvecs` products.
+        idle_steps: since then.
+    """
+
+    values: Array
+    faults: Array
+    best: Array
+    size: Array
+    rounding: Array
+    first: Array
+    last: Array
+    gap: Array
+    horizon: Array
+    milestone: Array
+    milestone_matvecs: Array
+    idle_steps: Array
+    num_steps: Array
+    num_matvecs: Array
+    is_over: Array
+
+    @classmethod
+    def start(cls, values: Array, is_over: ArrayLike = False) -> "Search":
+        zero, infinity, gap = (jnp.array(x, values.dtype) for x in (0, np.inf, FIRST_GAP))
+        none = jnp.int32(0)
+        return cls(
+            values=values,
+            faults=jnp.zeros(len(values), bool),
+            best=values,
+            size=infinity,
+            rounding=zero,
+            first=zero,
+            last=zero,
+            gap=gap,
+            horizon=zero,
+            milestone=infinity,
+            milestone_matvecs=none,
+            idle_steps=none,
+            num_steps=none,
+            num_matvecs=none,
+            is_over=jnp.asarray(is_over),
+        )
+
+    @property
+    def is_at_floor(self) -> Array:
+        return self.size <= 4 * self.rounding
+
+    @property
+    def has_settled(self) -> Array:
+        """Whether only rounding is left, and further steps gain nothing."""
+        return self.is_at_floor & (self.idle_steps >= PATIENCE_AT_FLOOR)
+
+    @property
+    def has_lost_patience(self) -> Array:
+        idle = self.num_matvecs - self.milestone_matvecs
+        is_long = idle - self.milestone_matvecs > min(PATIENCE + 4 * len(self.values), MOST_STEPS // 2)
+        return is_long | (self.num_matvecs > MOST_STEPS)
+
+    def advance(
+        self,
+        equation: Equation,
+        aim: Callable[["Search"], Array],
+        gives_up: Callable[["Search"], Array],
+        most_steps: ArrayLike = MOST_STEPS,
+        corrector: Corrector = reduce_residual,
+    ) -> "Search":
+        """Step until the size is within `aim`, the search `gives_up`, or it has taken `most_steps` more."""
+
+        def step(search: Search) -> Search:
+            # A look for faults can cost many steps, so it gets rarer.
+            is_stalled = (search.idle_steps > 2) & (search.idle_steps & (search.idle_steps - 1) == 0)
+            at = equation.linearize(search.values, search.faults, is_stalled)
+            search = search._record(at, equation.num_actions)
+            wanted = aim(search)
+            is_over = ~(at.size > wanted) | ~jnp.isfinite(at.size) | gives_up(search)
+
+            size, budget = at.system.measure(at.residual), BUDGET + search.num_matvecs // BUDGET_SHARE
+            target = search._forcing(size) * size if equation.num_actions > 1 else 0
+            target = jnp.where(is_over, jnp.inf, jnp.maximum(target, wanted / 2))
+            # As in Levenberg and Marquardt's method, the damping falls with the residual.
+            gap = search.gap * jnp.fmin(1, size / search.first)
+            gap = jnp.maximum(gap, LEAST_GAP * unit_roundoff(size.dtype))
+            system = at.system.replace(discount=at.system.discount * (1 - gap))
+            # Values that overshoot make it look best to linger, and then take as long to come down again.
+            toll = jnp.where(at.may_linger & ~is_over & ~search.is_at_floor, TOLL * target, 0)
+            correction, used = corrector(system, at.residual - toll * at.system.discount, target, budget)
+
+            horizon = divide(magnitude(correction), size)
+            is_held_back = (horizon * gap > 1 / 16) & (search.idle_steps > 0)
+            return search.replace(
+                values=jnp.where(is_over, at.values, at.values + correction),
+                last=size,
+                first=jnp.where(search.first == 0, size, search.first),
+                gap=jnp.where(is_held_back, search.gap / 4, search.gap),
+                horizon=jnp.fmax(search.horizon, horizon),
+                num_steps=search.num_steps + (~is_over).astype(jnp.int32),
+                num_matvecs=search.num_matvecs + used,
+                is_over=is_over,
+            )
+
+        def goes_on(search: Search) -> Array:
+            return ~search.is_over & (search.num_steps - self.num_steps < most_steps)
+
+        return varying.while_loop(goes_on, step, self)
+
+    def _forcing(self, size: Array) -> Array:
+        """Eisenstat and Walker's rule: the faster the last step converged, the further this one goes."""
+        return jnp.fmin(FORCING, (size / self.last) ** 2) * 0.5 ** (self.idle_steps // STRICTER).astype(
+            size.dtype
+        )
+
+    def _record(self, at: Linearization, cost: int) -> "Search":
+        is_new = (at.faults != self.faults).any()  # then the sizes so far were those of another problem
+        best, size, rounding = select(
+            (at.size <= self.size) | is_new,
+            (at.values, at.size, at.rounding),
+            (self.best, self.size, self.rounding),
+        )
+        progressed = (at.size < self.milestone / 2) | is_new
+        return self.replace(
+            faults=at.faults,
+            best=best,
+            size=size,
+            rounding=rounding,
+            milestone=jnp.where(progressed, at.size, self.milestone),
+            milestone_matvecs=jnp.where(progressed, self.num_matvecs, self.milestone_matvecs),
+            idle_steps=jnp.where(progressed, 0, self.idle_steps + 1),
+            num_matvecs=self.num_matvecs + cost,
+        )

@@ -1,0 +1,1 @@
+"""The constructors: from what users pass to a checked storage form."""

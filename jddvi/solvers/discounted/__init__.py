@@ -1,0 +1,1 @@
+"""The discounted reward: a method's iteration, its error bound, and refinement."""

@@ -1,0 +1,69 @@
+"""What a run has found, whether that needs refinement, and which status it earns."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jddvi._base.numerics import extremes, filled_like, magnitude, unit_roundoff
+from jddvi._base.pytree import PyTree
+from jddvi.solvers.discounted.certificate import Split
+from jddvi.solvers.discounted.loop import Loop, Run
+from jddvi.solvers.discounted.stopping import DIGITS, StoppingRule
+from jddvi.solvers.solution import Status, first_status
+
+
+class Answer(PyTree):
+    """Values over all states, with what is proven about them."""
+
+    point: Split
+    policy: Array | None  # greedy actions, in hard control, if the method kept any
+    error_bound: Array
+    radii: Array  # a bound on the error of each value
+    is_accurate: Array  # in every state, relative to its own scale
+    needs_refinement: Array
+    cut_short: Array  # by `max_steps`
+    num_steps: Array
+    num_matvecs: Array
+    rescued: Array
+
+    @classmethod
+    def of(cls, loop: Loop, run: Run) -> "Answer":
+        """The answer of a run that is over."""
+        rule, criterion, certificate = loop.rule, loop.rule.criterion, run.standing.certificate
+        tolerance = rule.tolerance(certificate.size)
+        reading = criterion.read_off(run.best, certificate, tolerance)
+        smallest = extremes(criterion.ends.ignore(jnp.abs(reading.point.values), fill=jnp.inf))[0]
+        is_accurate = reading.value_bound <= rule.bound_for_every_state(smallest)
+        cut_short = ~rule.has_finished(run.standing)
+
+        # Refinement makes each state accurate, and proves a smaller bound where episodes end.
+        misses = reading.error_bound > tolerance
+        could_gain = (~is_accurate & (misses | rule.is_automatic)) | (misses & criterion.ends.any_terminal)
+        is_sound = criterion.operator.is_valid & jnp.isfinite(reading.error_bound)
+        return cls(
+            reading.point,
+            None if criterion.operator.is_soft else run.best.policy,
+            reading.error_bound,
+            criterion.ends.ignore(filled_like(reading.point.values, reading.value_bound)),
+            is_accurate,
+            could_gain & is_sound & ~cut_short,
+            cut_short,
+            run.standing.num_steps,
+            loop.num_matvecs(run) + reading.num_matvecs,
+            run.safe_steps > 0,
+        )
+
+    def status(self, rule: StoppingRule) -> Array:
+        operator = rule.criterion.operator
+        # Rewards that cancel are part of the scale, and so is the range that underflows.
+        scale = jnp.maximum(
+            magnitude(self.point.values), operator.reward_error.max() / unit_roundoff(operator.dtype)
+        )
+        has_digits = self.error_bound <= DIGITS * scale + 8 * operator.underflow * rule.criterion.horizon
+        is_enough = self.is_accurate & has_digits & ~self.cut_short
+        outcomes = {
+            Status.INVALID_MODEL: ~operator.is_valid,
+            Status.DIVERGED: ~jnp.isfinite(self.error_bound),
+            Status.CONVERGED: jnp.where(rule.is_automatic, is_enough, self.error_bound <= rule.limits.tol),
+            Status.MAX_STEPS: self.cut_short,
+        }
+        return first_status(outcomes)

@@ -1,0 +1,125 @@
+"""The discounted sum of rewards. docs/bound.md derives its bounds."""
+
+from typing import cast
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jddvi._base.batching import when
+from jddvi._base.numerics import extremes, magnitude, nearest_to_zero, unit_roundoff
+from jddvi.bellman.builders import build_operator
+from jddvi.bellman.operators import Backup, ControlOperator, PolicyOperator
+from jddvi.linear.discounted import solve_linear
+from jddvi.mdp import MDP
+from jddvi.solvers.discounted.certificate import Certificate, Criterion, Reading, Split
+
+NEGLIGIBLE = 1 / 16  # a share of a bound that is not worth a backup to remove
+
+
+class Discounted(Criterion):
+    """V = Σ_t γ^t r_t."""
+
+    @classmethod
+    def prepare(cls, mdp: MDP, policy: Array | None, temperature: Array | None) -> "Discounted":
+        return cls(*build_operator(mdp, policy, temperature))
+
+    @property
+    def gap(self) -> Array:
+        return 1 - self.operator.discount
+
+    def certify(self, backup: Backup) -> Certificate:
+        """With d = TV − V, the true values lie between V + min d / (1 − γ) and V + max d / (1 − γ)."""
+        u = self._unit
+        least, greatest = extremes(backup.values)
+        low, high = extremes(backup.residual)
+
+        shift = (low / 2 + high / 2) / self.gap
+        slack = (high / 2 - low / 2) * self.horizon
+        center, radius = least / 2 + greatest / 2, greatest / 2 - least / 2
+        size = jnp.abs(center + shift) + radius
+        smallest = jnp.maximum(jnp.abs(center + shift) - radius, 0)
+
+        rounding = self._rounding(radius, center, jnp.maximum(-low, high))
+        error_bound = self._rounded_up(slack + rounding + 2 * u * size)
+        floor = self._rounding(radius, 0.0, 0.0) + 10 * u * size
+        return Certificate(
+            shift, error_bound, slack, floor, 2 * u * (radius * self.horizon + size), size, smallest
+        )
+
+    def aim(self, certificate: Certificate, tolerance: Array) -> Array:
+        if self._chooses_actions:
+            tolerance -= jnp.minimum(self._unit * certificate.size * self.horizon, tolerance / 2)
+        # The constant that pins the terminal states may lie at either end of the certificate's interval.
+        return tolerance if self.ends.terminal is None else tolerance / 2
+
+    def read_off(self, backup: Backup, certificate: Certificate, tolerance: Array) -> Reading:
+        shift, miss = self._anchor(backup.values, certificate.shift)
+        point = Split(self.ends.pin(backup.values + shift), backup.values, shift)
+        centered_bound = certificate.error_bound
+        if self.ends.values is not None:  # the rewards that stand for them are rounded
+            centered_bound += 2 * self._unit * magnitude(self.ends.values)
+        value_bound = self._rounded_up(centered_bound + jnp.abs(shift - certificate.shift))
+        if not self._chooses_actions:
+            return Reading(point, value_bound, value_bound, jnp.int32(0))
+
+        # A greedy action may be worse than the best by what the values moved, or by the width of a tie.
+        moved = self._unit * (certificate.size + jnp.abs(shift - certificate.shift)) + miss
+        least, greatest = extremes(backup.values)
+        level = self.gap * (jnp.abs(certificate.shift) + certificate.slack + jnp.abs(least + greatest) / 2)
+        deficit = jnp.maximum(2 * moved, self._unit * (3 * (greatest - least) + 4 * level))
+        # Most models have no second action that near to the best, which one more backup shows.
+        price = deficit / 2 * self.horizon
+        matters = (centered_bound + price > tolerance) & (price > NEGLIGIBLE * centered_bound)
+        measured = when(matters, lambda: self._deficit(backup, certificate, deficit), otherwise=deficit)
+        policy_bound = self._rounded_up(centered_bound + jnp.minimum(deficit, measured) / 2 * self.horizon)
+        cost = jnp.where(matters, self.operator.cost, jnp.int32(0))
+        return Reading(point, value_bound, jnp.maximum(value_bound, policy_bound), cost)
+
+    def bound_as_given(self, backup: Backup) -> Array:
+        """The error is at most max |d| / (1 − γ)."""
+        (least, greatest), center = extremes(backup.values), nearest_to_zero(backup.values)
+        largest = magnitude(self.ends.ignore(backup.residual))
+        rounding = self._rounding(jnp.maximum(greatest - center, center - least), center, largest)
+        ties = 3 * self._unit * (jnp.maximum(greatest, -least) + largest) if self._chooses_actions else 0
+        return self._rounded_up((largest + ties) * self.horizon + rounding)
+
+    def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
+        budget = jnp.where(trusted, lax.stop_gradient(self).step_budget, 0)
+        return solve_linear(chain, self.ends.terminal, rhs, budget)
+
+    @property
+    def _unit(self) -> float:
+        return unit_roundoff(self.operator.dtype)
+
+    @property
+    def _chooses_actions(self) -> bool:
+        return self.operator.is_control and not self.operator.is_soft
+
+    def _rounding(self, radius: Array, center: Array | float, residual: Array | float) -> Array:
+        """ε / (1 − γ), for a backup of values within `radius` of `center` whose residual has this size."""
+        u, operator = self._unit, self.operator
+        spread_error = (operator.product_error + 5 * u) * (radius + 2 * u * jnp.abs(center))
+        lasting = (spread_error + operator.reward_error.max() + operator.underflow) * self.horizon
+        return lasting + 8 * u * (residual * self.horizon + jnp.abs(center))
+
+    def _rounded_up(self, bound: Array) -> Array:
+        bound *= 1 + 16 * self._unit
+        return jnp.where(jnp.isfinite(bound), bound, jnp.inf)
+
+    def _anchor(self, values: Array, otherwise: Array) -> tuple[Array, Array | float]:
+        """The constant that gives the terminal states their values, and how far it misses any of them."""
+        terminal = self.ends.terminal
+        if terminal is None:
+            return otherwise, 0.0
+        offsets = self.ends.pin(values) - values
+        low, high = extremes(jnp.where(terminal, offsets, offsets[terminal.argmax()]))
+        shift = jnp.where(terminal.any(), low / 2 + high / 2, otherwise)
+        if self.ends.values is None:
+            return shift, (high - low) / 2
+        return shift, (high - low) / 2 + 2 * self._unit * jnp.abs(shift)
+
+    def _deficit(self, backup: Backup, certificate: Certificate, margin: Array) -> Array:
+        """How far the least residual falls if any action within `margin` of the best may be chosen."""
+        rounding = (certificate.error_bound - certificate.slack) * self.gap
+        worst = cast(ControlOperator, self.operator).worst_near_greedy(backup.values, margin + 2 * rounding)
+        return jnp.maximum(extremes(backup.residual)[0] - extremes(worst)[0], 0)

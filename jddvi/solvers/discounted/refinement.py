@@ -1,0 +1,222 @@
+"""Refinement: from values that are accurate relative to the largest one, to values accurate in every state.
+
+Deflation adds a constant, which carries the error of the largest value into every state. Refinement is policy
+iteration that never adds one. It has two phases over the same step, which docs/accuracy.md explains:
+
+1. Polishing corrects each residual that is more than the rounding of its own state.
+2. Enclosing does the same for U = TU + margin. Then U − V bounds the error of each state.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jddvi._base import varying
+from jddvi._base.batching import when
+from jddvi._base.numerics import extremes, magnitude, select, unit_roundoff
+from jddvi._base.pytree import PyTree, static
+from jddvi.bellman import Backup, Operator, PolicyOperator
+from jddvi.deflation.adaptive import System, reduce_residual
+from jddvi.methods.policy_iteration import PATIENCE as TRUSTED_STALLS
+from jddvi.methods.policy_iteration import Forcing
+from jddvi.solvers.discounted.answer import Answer
+from jddvi.solvers.discounted.certificate import MOST_STEPS, Split
+from jddvi.solvers.discounted.stopping import DETOUR, PATIENCE, RELATIVE_TOLERANCE, StoppingRule
+
+LEEWAY = 6  # the roundings of a state's scale that its residual may keep, at first
+LEEWAY_GROWTH = 1.5  # each time that a correction is spent on what may be rounding
+CANCELLED = 1 / 8  # a correction that leaves less than this share of a value sets it to 0
+TIGHTENING = 1 / 4  # of a correction's target, for each step in a row that brought no progress
+RANGE = 8  # the range of a float, in units of the factor e^100 that `step_budget` allows for
+RESOLUTION = 256  # roundings in 1 − γ, below which a correction may never find a slow mode
+USELESS = 16  # an enclosure this many times wider than the bound at hand is given up
+
+
+class Refinement(PyTree):
+    """A refinement under way."""
+
+    answer: Answer
+    values: Array  # V while polishing, and U while enclosing
+    is_enclosing: Array
+    margin: Array
+    floor: Array  # residuals below it are left alone
+    leeway: Array  # for each state, relative to its scale
+    forcing: Forcing
+    num_steps: Array
+
+
+class _Inspection(NamedTuple):
+    backup: Backup
+    chain: PolicyOperator
+    scale: Array  # of each state: at least its own magnitude, and that of what its backup adds up
+    residual: Array
+    tolerance: Array
+    off: Array  # the residuals beyond it. The others are rounding, which would drown the small ones.
+    size: Array  # the largest of those
+
+
+class Refiner(PyTree):
+    """The refinement of the answers to one problem."""
+
+    rule: StoppingRule
+    rough: bool = static()  # whether corrections are solved in float32
+    # Whether each state needs its own tight interval. Otherwise enclosing serves only the overall bound.
+    wants_intervals: bool = static(default=False)
+
+    @property
+    def operator(self) -> Operator:
+        return self.rule.criterion.operator
+
+    @property
+    def compiles_quickly(self) -> bool:
+        return self.operator.transitions.compiles_quickly
+
+    def refine(self, answer: Answer, guess: Array | None) -> Answer:
+        return when(
+            answer.needs_refinement, lambda: self.advance(self.start(answer, guess)).answer, otherwise=answer
+        )
+
+    def start(self, answer: Answer, guess: Array | None) -> Refinement:
+        """Where the initial values, `guess` or zeros, are within the error of the answer, they replace it.
+
+        So a state that is worth exactly 0 starts there, and a warm start keeps the digits that it had.
+        """
+        values, zeros = answer.point.values, jnp.zeros_like(answer.point.values)
+        guess = self.rule.criterion.ends.pin(zeros if guess is None else guess)
+        doubt = jnp.minimum(answer.radii, CANCELLED * magnitude(values))
+        return Refinement(
+            answer,
+            jnp.where(jnp.abs(values - guess) <= doubt, guess, values),
+            is_enclosing=jnp.array(False),
+            margin=zeros,
+            floor=self.operator.underflow,
+            leeway=zeros + LEEWAY * unit_roundoff(values.dtype),
+            forcing=Forcing.start(values.dtype),
+            num_steps=jnp.int32(0),
+        )
+
+    def advance(self, refinement: Refinement, pause_at: ArrayLike = MOST_STEPS) -> Refinement:
+        """Step until the answer needs no more, or `pause_at` steps are taken."""
+        return varying.while_loop(
+            lambda now: now.answer.needs_refinement & (now.num_steps < pause_at), self._step, refinement
+        )
+
+    def _step(self, now: Refinement) -> Refinement:
+        seen = self._inspect(now)
+        is_over = (seen.size == 0) | self._gives_up(now, seen)
+        now = self._correct(now, seen, applies=~is_over)
+        phase = jnp.where(is_over, 1 + now.is_enclosing.astype(jnp.int32), 0)
+        endings = lambda _, now, __: now, Refiner._polished, Refiner._enclosed
+        return varying.switch(phase, endings, self, now, seen)
+
+    def _inspect(self, now: Refinement) -> _Inspection:
+        operator, values, u = self.operator, now.values, unit_roundoff(now.values.dtype)
+        # Raising each value by the rounding of a product makes the computed product an upper bound.
+        lift = operator.product_error * (1 + 2 * operator.product_error) + 5 * u
+        raised = values + jnp.where(now.is_enclosing, lift, 0) * jnp.abs(values)
+        backup = operator.backup_by_state(raised)
+        chain = operator.linearize(backup.replace(trial_policy=None))
+
+        scale = jnp.maximum(jnp.abs(values), operator.discount * chain.matvec(jnp.abs(values)))
+        scale = jnp.maximum(scale, operator.entropy_bonus(backup))
+        tolerance = jnp.maximum(now.leeway, jnp.where(now.is_enclosing, 0, self._allowance(scale))) * scale
+        # With the tolerance added, a residual that is within it leaves TU + margin ≤ U.
+        extra = (raised - values) + self._own_rounding(backup) + now.margin + tolerance
+        residual = self.rule.criterion.ends.ignore(backup.residual + jnp.where(now.is_enclosing, extra, 0))
+        off = jnp.where(jnp.abs(residual) <= tolerance + now.floor, 0, residual)
+        return _Inspection(backup, chain, scale, residual, tolerance, off, magnitude(off))
+
+    def _allowance(self, scale: Array) -> Array:
+        """A residual of this share of each scale keeps each error within half of the relative tolerance."""
+        largest = magnitude(scale)
+        smallest = extremes(jnp.where(scale > 0, scale, largest))[0]
+        reach = 2 + jnp.log(largest) - jnp.log(smallest)
+        applies = self.rule.is_automatic & (largest > 0) & (not self.wants_intervals)
+        return jnp.where(applies, RELATIVE_TOLERANCE[scale.dtype] / 2 * self.rule.criterion.gap / reach, 0)
+
+    def _own_rounding(self, backup: Backup) -> Array:
+        """The error of each residual, apart from that of the product."""
+        sizes = jnp.abs(backup.values) + jnp.abs(backup.residual)
+        return 6 * unit_roundoff(sizes.dtype) * sizes + self.operator.reward_error
+
+    def _correct(self, now: Refinement, seen: _Inspection, applies: Array) -> Refinement:
+        operator, residual, size = self.operator, jnp.where(applies, seen.off, 0), seen.size
+        target, budget = now.forcing.aim(size)
+        strictest = extremes(jnp.where(residual != 0, seen.tolerance + now.floor, size))[0]
+        target = jnp.maximum(target * TIGHTENING ** now.forcing.stalls.astype(size.dtype), strictest / 4)
+        # States too large to feel this correction are left out. They would only make it harder to find.
+        is_deaf = seen.tolerance > size * self.rule.criterion.horizon
+        system = System(seen.chain.transitions, jnp.where(is_deaf, 0, operator.discount), rough=self.rough)
+        correction, used = reduce_residual(system, residual, target, budget)
+
+        values = now.values + self.rule.criterion.ends.ignore(correction)
+        # Inexact corrections would bring a value to 0 only by a few digits at a time.
+        may_cancel = ~now.is_enclosing & (now.forcing.stalls < TRUSTED_STALLS)
+        values = jnp.where(may_cancel & (jnp.abs(values) < CANCELLED * jnp.abs(now.values)), 0, values)
+        worst_rounding = 4 * (operator.product_error + 8 * unit_roundoff(size.dtype)) * seen.scale
+        may_be_rounding = (jnp.abs(residual) > target) & (jnp.abs(residual) <= worst_rounding)
+        return now.replace(
+            answer=now.answer.replace(num_matvecs=now.answer.num_matvecs + operator.cost + 1 + used),
+            values=values,
+            leeway=jnp.where(may_be_rounding, LEEWAY_GROWTH * now.leeway, now.leeway),
+            forcing=now.forcing.after(size, size, operator.discount),
+            num_steps=now.num_steps + 1,
+        )
+
+    def _gives_up(self, now: Refinement, seen: _Inspection) -> Array:
+        criterion = self.rule.criterion
+        is_blurred = criterion.is_too_coarse | (criterion.gap < RESOLUTION * unit_roundoff(seen.size.dtype))
+        detour = DETOUR * criterion.horizon
+        width = magnitude(now.values - now.answer.point.values)
+        return (
+            (now.num_steps // RANGE >= criterion.step_budget)
+            | (now.forcing.stalls.astype(detour.dtype) >= PATIENCE + jnp.where(is_blurred, 0, detour))
+            | ~jnp.isfinite(seen.size)
+            | (now.is_enclosing & (width > USELESS * now.answer.error_bound))
+        )
+
+    def _polished(self, now: Refinement, seen: _Inspection) -> Refinement:
+        """Take the polished values as the answer, and start to enclose them if that can help."""
+        criterion, first, u = self.rule.criterion, now.answer, unit_roundoff(now.values.dtype)
+        policy = None if first.policy is None else seen.backup.policy
+        bound = criterion.bound_as_given(seen.backup)
+        succeeded, changed = seen.size == 0, now.values != first.point.values
+        changed = changed if policy is None else changed | (policy != first.policy)
+        is_same = magnitude(changed.astype(bound.dtype)) == 0
+        bound = jnp.where(is_same, jnp.minimum(bound, first.error_bound), bound)
+        radii = criterion.ends.ignore(jnp.full_like(now.values, bound))
+        polished = first.replace(point=Split.of(now.values), policy=policy, error_bound=bound, radii=radii)
+        answer = select(succeeded | (bound < first.error_bound), polished, first)
+
+        # No greedy action's exact residual is below minus half of the margin.
+        rounding = (self.operator.product_error + 10 * u) * seen.scale + self._own_rounding(seen.backup)
+        margin = criterion.ends.ignore(2 * jnp.maximum(rounding - seen.residual, 0))
+        episodes_end = criterion.ends.any_terminal | (extremes(seen.scale)[0] == 0)
+        is_wanted = episodes_end & (bound > self.rule.tolerance(magnitude(now.values)))
+        floor = now.floor if self.wants_intervals else now.floor + criterion.gap * magnitude(margin) / 4
+        return now.replace(
+            answer=answer.replace(
+                is_accurate=first.is_accurate | succeeded,
+                needs_refinement=succeeded & (is_wanted | self.wants_intervals),
+            ),
+            is_enclosing=jnp.array(True),
+            margin=margin,
+            floor=floor,
+            forcing=Forcing.start(now.values.dtype),
+        )
+
+    def _enclosed(self, now: Refinement, seen: _Inspection) -> Refinement:
+        """Whatever is left of TU + margin − U adds to every radius, so they hold however the phase ended."""
+        criterion, answer, u = self.rule.criterion, now.answer, unit_roundoff(now.values.dtype)
+        left = magnitude(jnp.maximum(seen.residual - seen.tolerance, 0)) + 3 * self.operator.underflow
+        radii = (jnp.maximum(now.values - answer.point.values, 0) + left * criterion.horizon) * (1 + 16 * u)
+        radii = criterion.ends.ignore(radii)
+        return now.replace(
+            answer=answer.replace(
+                radii=jnp.fmin(radii, answer.radii),
+                error_bound=jnp.fmin(magnitude(radii), answer.error_bound),
+                needs_refinement=jnp.array(False),
+            )
+        )

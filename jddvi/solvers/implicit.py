@@ -1,0 +1,82 @@
+"""Derivatives of a fixed point, by the implicit function theorem.
+
+V = T(V) gives dV = (I − γP^π)⁻¹ ∂T(V), with π the policy evaluated, or the greedy or softmax one. That is
+one linear solve, so neither its time nor its memory depends on how V was found.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jddvi._base import varying
+from jddvi._base.numerics import divide
+from jddvi.bellman.builders import policy_operator
+from jddvi.bellman.maxima import soft_maximum
+from jddvi.bellman.operators import PolicyOperator
+from jddvi.linear.discounted import inverse_row_sums
+from jddvi.mdp.episodes import zero_at
+from jddvi.solvers.discounted.certificate import Differentiable, Split
+
+
+@jax.jit
+def fixed_point(criterion: Differentiable, point: Split, actions: Array | None, trusted: Array) -> Split:
+    """`point`, which is the operator's fixed point, with the derivatives of that fixed point.
+
+    Hard control is differentiated along `actions`. Unless `trusted`, the derivatives are NaN.
+    """
+    return _fixed_point(*varying.alike((criterion, point, actions, trusted)))
+
+
+@jax.custom_jvp
+def _fixed_point(criterion: Differentiable, point: Split, actions: Array | None, trusted: Array) -> Split:
+    return point
+
+
+@_fixed_point.defjvp
+def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Split, Split]:
+    criterion, _, actions, trusted = primals
+    point = fixed_point(*primals)  # not the plain values, so that higher derivatives see them move
+
+    def sources(criterion: Differentiable) -> tuple[Array, Array]:
+        return _image(criterion, point, actions), criterion.ends.pin(jnp.zeros_like(point.values))
+
+    _, (change, terminal_change) = jax.jvp(sources, (criterion,), (tangents[0],))
+    # In a terminal state, the change of the image would be the small difference of two large terms.
+    change = criterion.ends.ignore(change) + criterion.upkeep_rate * terminal_change
+    relative, offset = criterion.solve_linear(_chain(criterion, point, actions), change, trusted)
+    return point, Split(relative + offset, relative, offset)
+
+
+def softmax_backup(criterion: Differentiable, point: Split) -> tuple[Array, Array, Array]:
+    """The soft TV, its policy (A, S) and the logarithm of that, for exactly normalised rows."""
+    operator: Any = criterion.operator
+    sums = operator.transitions.expect(jnp.ones_like(point.relative))
+
+    def on_rows(expected: Array, rewards: Array, _: Array, sums: Array, terminal: Any, doomed: Any) -> Any:
+        q = rewards + operator.discount * zero_at(doomed, divide(expected, sums))
+        return soft_maximum(q, operator.temperature, terminal)
+
+    per_state = sums, operator.terminal, criterion.ends.doomed
+    image, *policy = operator.transitions.map_rows(on_rows, point.relative, operator.row_rewards, *per_state)
+    return image + operator.discount * point.offset, *policy
+
+
+def _image(criterion: Differentiable, point: Split, actions: Array | None) -> Array:
+    """TV for exactly normalised rows."""
+    if criterion.operator.is_soft:
+        return softmax_backup(criterion, point)[0]
+    chain = _chain(criterion, point, actions)
+    assert chain.rewards is not None
+    expected = inverse_row_sums(chain) * chain.matvec(point.relative)
+    return chain.rewards + chain.discount * (expected + point.offset)
+
+
+def _chain(criterion: Differentiable, point: Split, actions: Array | None) -> PolicyOperator:
+    operator: Any = criterion.operator
+    if not operator.is_control:
+        return operator
+    policy = softmax_backup(criterion, point)[1] if operator.is_soft else actions
+    assert policy is not None
+    return policy_operator(operator, policy, jnp.array(True))

@@ -1,0 +1,1 @@
+"""The total reward: its values, and their enclosure from below and above."""

@@ -1,0 +1,205 @@
+"""The total reward. docs/undiscounted-bounds.md derives its bound."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jddvi._base import varying
+from jddvi._base.batching import when
+from jddvi._base.entry import compiled
+from jddvi._base.numerics import extremes, magnitude
+from jddvi._base.pytree import PyTree
+from jddvi._base.underflow import indicator
+from jddvi.bellman import Operator, PolicyOperator
+from jddvi.bellman.builders import undiscounted_operator
+from jddvi.bellman.maxima import maximum
+from jddvi.bellman.undiscounted import operator_without_discount
+from jddvi.graph.end_components import Loops, Pattern, model_pattern
+from jddvi.graph.reach import closure, leads_into, surely_reaching
+from jddvi.linear.undiscounted import solve_until
+from jddvi.mdp import MDP
+from jddvi.mdp.ends import Ends
+from jddvi.mdp.episodes import pad_states
+from jddvi.mdp.policies import storage_policy
+from jddvi.solvers.discounted.certificate import Differentiable
+from jddvi.solvers.total.quotient import Choice, Quotient
+from jddvi.transitions import Slots, Storage
+
+NUDGE = 2.0**-20  # of the rewards: enough to break ties, and too little to mislead
+
+
+def total_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage]:
+    """What the analysis of loops reads, and the transitions to solve with: a model's or a policy's chain."""
+    if policy is None and mdp.num_actions > 1:
+        return model_pattern(mdp), mdp.transitions
+    pattern, chain = _chain_pattern(mdp, policy)
+    return pattern, chain or pattern.transitions
+
+
+@compiled
+def _chain_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage | None]:
+    chain, ends = operator_without_discount(mdp, policy), (mdp.stored_terminal, mdp.stored_terminal_values)
+    pattern = Pattern.of(chain.transitions, _row_rewards(chain), *ends, chain.reward_error)
+    if policy is None or policy.ndim == 1:
+        return pattern, None
+    # The chance of an action times that of a successor may underflow, so the graph does without the first.
+    support = (storage_policy(mdp, policy)[0] > 0).astype(mdp.dtype)
+    return pattern._replace(transitions=mdp.transitions.follow(support)), chain.transitions
+
+
+class Total(PyTree):
+    """V = Σ_t r_t, for a model or for a policy's chain.
+
+    Attributes:
+        quotient: the problem that is solved. It has finite numbers in the place of infinite values.
+        is_known: (S,), the states whose values need no solve.
+        is_allowed: by pair.
+    """
+
+    quotient: Quotient
+    loops: Loops
+    is_known: Array
+    is_allowed: Array
+
+    @classmethod
+    def prepare(cls, mdp: MDP, policy: Array | None, loops: Loops) -> "Total":
+        operator, ends = operator_without_discount(mdp, policy), Ends.given(mdp)
+        zeros = jnp.zeros(operator.num_states, mdp.dtype)
+        rewards = operator.transitions.map_rewards(lambda _, r, __: r, zeros, _row_rewards(operator))
+        is_known = ends.ignore(loops.is_idle | loops.is_doomed | loops.is_unbounded, fill=True)
+        stop = jnp.where(is_known | loops.is_free, ends.pin(zeros), -jnp.inf)
+        quotient = Quotient(
+            operator.transitions,
+            jnp.where(loops.is_open, rewards, -jnp.inf),
+            stop,
+            loops.groups,
+            loops.is_mixed,
+            may_linger=(loops.is_free & ~is_known).any(),
+            bonus=jnp.zeros((), mdp.dtype),
+            product_error=jnp.where(
+                (mdp.discount == 1) & (stop < jnp.inf).all(), operator.product_error, jnp.nan
+            ),
+            reward_error=operator.reward_error.max(),
+        )
+        return cls(quotient, loops, is_known, rewards > -jnp.inf)
+
+    def on(self, transitions: Storage | None) -> "Total":
+        return self.replace(quotient=self.quotient.replace(transitions=transitions))
+
+    @property
+    def is_valid(self) -> Array:
+        return jnp.isfinite(self.quotient.product_error)
+
+    def pin(self, values: Array) -> Array:
+        return jnp.where(self.is_known, self.quotient.stop, values)
+
+    def unbounded(self, faults: Array) -> Array:
+        """The states that are worth +inf, if the solver has found loops that pay in these."""
+
+        def leading_to_faults() -> Array:
+            transitions = self.quotient.transitions
+            allowed = jnp.where(self.is_allowed, 0, -jnp.inf).astype(transitions.dtype)
+            safe = surely_reaching(transitions, allowed, faults | ~self.loops.is_doomed)
+            return closure(faults, functools.partial(leads_into, transitions, safe))
+
+        return self.loops.is_unbounded | when(faults.any(), leading_to_faults, otherwise=faults)
+
+    def reveal(self, values: Array, is_unbounded: Array, undecided: Array) -> Array:
+        """The values as users see them, with `undecided` where only the amounts along a loop can tell."""
+        doomed = jnp.where(self.loops.is_undecided, undecided, -jnp.inf).astype(values.dtype)
+        return jnp.where(is_unbounded, jnp.inf, jnp.where(self.loops.is_doomed, doomed, values))
+
+    def first_values(self, guess: Array | None) -> Array:
+        """The guess, or values whose greedy policy heads for an end if steps cost, and else for a reward."""
+        quotient = self.quotient
+        values = jnp.where(quotient.stop > -jnp.inf, quotient.stop, 0)
+        if quotient.num_actions > 1:
+            least, greatest = extremes(jnp.where(self.loops.is_open, quotient.rewards, 0).ravel())
+            distances = self.loops.distances.astype(values.dtype)
+            nudge = NUDGE * jnp.maximum(greatest, magnitude(values)) / (1 + distances.max())
+            slope = -distances * jnp.where(least < 0, -least, nudge)
+            values = jnp.where(jnp.isfinite(slope).all() & (quotient.stop == -jnp.inf), slope, values)
+        return values if guess is None else self.pin(jnp.where(jnp.isfinite(guess), guess, values))
+
+    def first_bound(self, values: Array, bonus: Array, tolerance: Array) -> Array:
+        """Where to look for the values with a bonus. If every step costs, they bound the steps to come."""
+        least_cost = -extremes(self.quotient.rewards.ravel())[1]
+        steps = (extremes(self.quotient.stop)[1] - values) / least_cost
+        is_tight = (least_cost > 0) & (jnp.abs(bonus) * (1 + magnitude(steps)) <= tolerance)
+        return values + bonus * (1 + jnp.where(is_tight, steps, 0))
+
+    def policy(self, choice: Choice) -> Array:
+        """Actions that attain the values: in a free loop, they lead to the state from which it is left."""
+        loops, transitions, dtype = self.loops, self.quotient.transitions, choice.image.dtype
+        states = jnp.arange(len(loops.groups), dtype=jnp.int32)
+        if transitions.num_actions == 1:
+            return jnp.zeros_like(states)
+        preferences = jnp.where(loops.is_inside, 0, jnp.where(self.is_allowed, -2, -4)).astype(dtype)
+
+        def likeliest(chances: Array, preferences: Array, slots: Slots) -> tuple[Array, Array]:
+            best, slot, _ = maximum(preferences + chances, slots.states, jnp.zeros((), dtype))
+            return best, slots.action_in(slot)
+
+        def toward(goals: Array) -> tuple[Array, Array]:
+            return transitions.reduce_rows(likeliest, goals.astype(dtype), preferences)
+
+        def spread(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            actions, is_lost, _ = carry
+            chances, best = toward(~is_lost)
+            is_found = is_lost & (chances > 0)
+            return jnp.where(is_found, best, actions), is_lost & ~is_found, is_found.any()
+
+        # To stop is to stay in the loop. A state whose value is known takes a marked action if it has one.
+        actions = jnp.where(choice.stops | self.is_known, toward(np.zeros(len(states)))[1], choice.actions)  # type: ignore[arg-type]
+        is_lost = (choice.leaders != states) & ~choice.stops
+        return varying.while_loop(lambda carry: carry[2], spread, (actions, is_lost, is_lost.any()))[0]
+
+
+class Episodes(Differentiable):
+    """A policy's chain, until it ends an episode, stays in a free loop, or has an infinite value."""
+
+    @classmethod
+    def of(cls, mdp: MDP, chain: PolicyOperator, total: Total, choice: Choice) -> "Episodes":
+        loops, ends = total.loops, Ends.given(mdp)
+        stopped = ends.ignore(
+            loops.is_doomed | loops.is_unbounded | (loops.is_free & choice.stops), fill=True
+        )
+        return cls(chain, Ends(stopped, ends.values, None))
+
+    @property
+    def upkeep_rate(self) -> Array:
+        return jnp.ones((), self.operator.dtype)
+
+    def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
+        assert self.ends.terminal is not None
+        return solve_until(chain, self.ends.terminal, rhs, trusted), jnp.zeros_like(rhs, shape=())
+
+
+def improved_policy(mdp: MDP, policy: Array, values: Array, error_bound: Array) -> Array:
+    """Greedy actions for a policy's values. Its own stay on a tie, since another may be a free loop."""
+    operator, huge = undiscounted_operator(mdp), float(jnp.finfo(mdp.dtype).max) / 4
+    transitions, finite = operator.transitions, jnp.where(jnp.isinf(values), 0, values)
+    own = pad_states(mdp, policy if policy.ndim == 1 else policy.argmax(axis=1).astype(jnp.int32))
+
+    def with_infinity(sign: int, rewards: Array | None) -> Array:
+        def marked(chances: Array, rewards: Array, _: Any) -> Array:
+            return jnp.where((chances > 0) & (rewards > -jnp.inf), sign * huge, rewards)
+
+        return transitions.map_rewards(marked, indicator(values == sign * jnp.inf, mdp.dtype), rewards)
+
+    def greedy(expected: Array, rewards: Array, slots: Slots, own: Array, sizes: Array) -> Array:
+        q = rewards + expected
+        best, slot, _ = maximum(q, slots.states, sizes[None])
+        margin = jnp.where(jnp.isfinite(error_bound), 2 * error_bound, 0)
+        ties = slots.entry_of(own, q, unlisted=-jnp.inf) >= best - margin
+        return jnp.where(ties & (policy.ndim == 1), own, slots.action_in(slot))
+
+    rewards = with_infinity(-1, with_infinity(1, operator.row_rewards))
+    return transitions.reduce_rows(greedy, finite, rewards, own, jnp.abs(finite))
+
+
+def _row_rewards(operator: Operator) -> Array | None:
+    return None if operator.rewards is None else jnp.atleast_2d(operator.rewards.T)

@@ -1,0 +1,256 @@
+"""The run behind a total reward: find the values, and then enclose them from below and from above.
+
+Each of the three is a search on the same model, with a bonus of 0, −δ and +δ at every step. They take turns
+in one loop, so that the search is compiled once.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jddvi._base import varying
+from jddvi._base.batching import when
+from jddvi._base.numerics import magnitude, select, unit_roundoff
+from jddvi._base.pytree import PyTree
+from jddvi.deflation.adaptive import reduce_residual
+from jddvi.graph.end_components import Pattern
+from jddvi.graph.plateaus import merge_plateaus
+from jddvi.linear.search import Search
+from jddvi.methods.base import Method
+from jddvi.methods.stepping import traits_of
+from jddvi.solvers.discounted.stopping import DIGITS, Limits
+from jddvi.solvers.solution import Status, first_status
+from jddvi.solvers.total.criterion import Total
+from jddvi.solvers.total.quotient import Quotient
+
+LEAST_HORIZON = 100  # the steps that an episode is taken to last, until a correction shows more
+PLATEAU = 100  # values within this many times δ of each other may be merged
+WIDENING = 1e4  # of δ, where no lower bound is found
+
+
+class Phase:
+    VALUES, LOWER, UPPER, MERGING, OVER = np.arange(5, dtype=np.int32)
+
+
+class Enclosure(PyTree):
+    """A run under way.
+
+    Attributes:
+        search: the one of this `phase`.
+        solved: the search for the values, as it last ended.
+        low: proven lower bounds, or −inf. Likewise `high`.
+        slack: δ.
+        most_slack: the δ that is expected to meet the tolerance, once another has missed it.
+        may_linger: whether the search for the values guards against that. It does if the model has free
+            loops, and otherwise on a second try.
+        groups: those of the upper bound, which are larger if it `merges` plateaus. Likewise `is_inside`.
+        num_matvecs: of the searches that are over, apart from `solved`.
+    """
+
+    phase: Array
+    search: Search
+    solved: Search
+    low: Array
+    high: Array
+    slack: Array
+    most_slack: Array
+    may_linger: Array
+    merges: Array
+    groups: Array
+    is_inside: Array
+    num_matvecs: Array
+
+    @classmethod
+    def start(cls, total: Total, values: Array) -> "Enclosure":
+        search, infinity = Search.start(values), jnp.array(jnp.inf, values.dtype)
+        return cls(
+            phase=jnp.where(total.is_valid, Phase.VALUES, Phase.OVER),
+            search=search,
+            solved=search,
+            low=jnp.full_like(values, -jnp.inf),
+            high=jnp.full_like(values, jnp.inf),
+            slack=infinity,
+            most_slack=infinity,
+            may_linger=total.quotient.may_linger,
+            merges=jnp.array(False),
+            groups=total.loops.groups,
+            is_inside=total.loops.is_inside,
+            num_matvecs=jnp.int32(0),
+        )
+
+    @property
+    def solving(self) -> Search:
+        """The search for the values, as it is now."""
+        return select(self.phase == Phase.VALUES, self.search, self.solved)
+
+    @property
+    def total_matvecs(self) -> Array:
+        bounding = jnp.where(self.phase == Phase.VALUES, 0, self.search.num_matvecs)
+        return self.solving.num_matvecs + self.num_matvecs + bounding
+
+
+class Encloser(PyTree):
+    """The user's limits and method, applied to one problem."""
+
+    total: Total
+    limits: Limits
+    method: Method
+
+    @property
+    def compiles_quickly(self) -> bool:
+        return self.total.quotient.transitions.compiles_quickly
+
+    @property
+    def _may_overshoot(self) -> bool:
+        """Whether it takes inexact corrections of a policy that may change. Value iteration takes none."""
+        return self.total.quotient.num_actions > 1 and traits_of(self.method).cannot_diverge
+
+    def advance(self, run: Enclosure, most_steps: Array) -> Enclosure:
+        """Go on until the run is over or needs `merge`, or for this many steps."""
+
+        def take_turn(carry: tuple[Enclosure, Array]) -> tuple[Enclosure, Array]:
+            run, steps_left = carry
+            aim, gives_up = functools.partial(self._aim, run), functools.partial(self._gives_up, run)
+            corrector = functools.partial(self._correct, run.phase == Phase.VALUES)
+            search = run.search.advance(self._problem(run), aim, gives_up, steps_left, corrector)
+            steps_left -= search.num_steps - run.search.num_steps
+            run = run.replace(search=search)
+            return when(search.is_over, lambda: self._next(run), otherwise=run), steps_left
+
+        def goes_on(carry: tuple[Enclosure, Array]) -> Array:
+            return (carry[0].phase < Phase.MERGING) & (carry[1] > 0)
+
+        return varying.while_loop(goes_on, take_turn, (run, most_steps))[0]
+
+    def merge(self, run: Enclosure, pattern: Pattern) -> Enclosure:
+        """Give the upper bound its plateaus, which takes the host."""
+        values = run.solved.best
+        groups, is_inside = merge_plateaus(pattern, self.total.loops, values, PLATEAU * run.slack)
+        return run.replace(phase=Phase.UPPER, groups=groups, is_inside=is_inside)
+
+    def values(self, run: Enclosure) -> Array:
+        """The best values, with finite numbers for the infinite ones."""
+        # Where rewards cancel along a loop, TV = V also has solutions that no policy attains.
+        may_be_false = self.total.loops.is_mixed.any() & jnp.isfinite(run.low) & ~jnp.isfinite(run.high)
+        return self.total.pin(jnp.where(may_be_false, run.low, jnp.clip(run.solving.best, run.low, run.high)))
+
+    def error_bound(self, run: Enclosure) -> Array:
+        values = self.values(run)
+        distance = jnp.maximum(run.high - values, values - run.low)
+        # In doomed states the bounds only show that no loop pays, and so must merely exist.
+        distance = jnp.where(self.total.is_known & jnp.isfinite(distance), 0, distance)
+        bound = magnitude(distance) * (1 + 4 * unit_roundoff(values.dtype))
+        return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+
+    def status(self, run: Enclosure) -> Array:
+        total, solved, bound = self.total, run.solved, self.error_bound(run)
+        values = self.values(run)
+        # Rewards that cancel are part of the scale, and so is the range that underflows.
+        scale = jnp.maximum(magnitude(values), total.quotient.reward_error / unit_roundoff(values.dtype))
+        has_digits = bound <= DIGITS * scale + float(jnp.finfo(values.dtype).tiny) ** 0.5
+        is_unfinished = (
+            solved.size > self._aim(run.replace(phase=Phase.VALUES), solved)
+        ) & ~solved.has_settled
+        is_enough = jnp.where(self.limits.is_automatic, has_digits & ~is_unfinished, bound <= self.limits.tol)
+        outcomes = {
+            Status.INVALID_MODEL: ~total.is_valid,
+            Status.UNBOUNDED: (total.loops.is_unbounded | solved.faults).any(),
+            Status.DIVERGED: ~jnp.isfinite(solved.values).all() | ~jnp.isfinite(solved.size),
+            Status.CONVERGED: is_enough,
+            Status.MAX_STEPS: is_unfinished & (self.limits.has_max_steps | jnp.isfinite(bound)),
+            Status.UNPROVEN: ~jnp.isfinite(bound),
+        }
+        return first_status(outcomes)
+
+    def _problem(self, run: Enclosure) -> Quotient:
+        quotient, is_upper = self.total.quotient, run.phase == Phase.UPPER
+        return quotient.replace(
+            rewards=jnp.where(is_upper & run.is_inside, -jnp.inf, quotient.rewards),
+            may_linger=run.may_linger & self._may_overshoot,
+            groups=jnp.where(is_upper, run.groups, quotient.groups),
+            bonus=jnp.where(run.phase == Phase.VALUES, 0, jnp.where(is_upper, run.slack, -run.slack)),
+        )
+
+    def _correct(self, is_for_values: Array, *task: Any) -> tuple[Array, Array]:
+        traits = traits_of(self.method)
+        assert traits.undiscounted is not None
+        if traits.cannot_diverge:
+            return traits.undiscounted(*task)
+        # Value iteration would take as long again for each bound.
+        return varying.cond(is_for_values, traits.undiscounted, reduce_residual, *task)
+
+    def _aim(self, run: Enclosure, search: Search) -> Array:
+        """A residual that should meet the tolerance, or one that proves a bound."""
+        guess = jnp.maximum(self.limits.tol, 0) / (8 * jnp.maximum(LEAST_HORIZON, search.horizon))
+        proof = (run.slack - search.rounding) * (1 - 4 * unit_roundoff(guess.dtype))
+        return jnp.where(run.phase == Phase.VALUES, jnp.minimum(guess, run.most_slack / 2), proof)
+
+    def _gives_up(self, run: Enclosure, search: Search) -> Array:
+        has_next_try = (run.phase == Phase.UPPER) & ~run.merges
+        is_slow = has_next_try & (search.num_matvecs > 1000 + run.num_matvecs)
+        is_futile = search.has_lost_patience | is_slow | (search.rounding >= run.slack) | search.faults.any()
+        return jnp.where(run.phase == Phase.VALUES, self.limits.end(search), is_futile)
+
+    def _next(self, run: Enclosure) -> Enclosure:
+        """Keep what the search has found, and start the next."""
+        search, holds = run.search, run.search.size <= self._aim(run, run.search)
+        has_failed = (run.phase <= Phase.LOWER) & ~holds & search.has_lost_patience & ~search.faults.any()
+        may_retry = ~run.may_linger & self._may_overshoot & ~self.limits.has_max_steps
+        return select(has_failed & may_retry, self._second_try(run), self._after(run, holds))
+
+    def _second_try(self, run: Enclosure) -> Enclosure:
+        search = Search.start(self.total.first_values(None)).replace(num_steps=run.solving.num_steps)
+        return run.replace(
+            phase=Phase.VALUES, search=search, may_linger=np.True_, num_matvecs=run.total_matvecs
+        )
+
+    def _after(self, run: Enclosure, holds: Array) -> Enclosure:
+        search = run.search
+        is_values, is_lower, is_upper = (run.phase == phase for phase in range(3))
+        solved = run.solving
+        run = run.replace(
+            solved=solved,
+            low=jnp.where(is_lower & holds, search.best, run.low),
+            high=jnp.where(is_upper & holds, jnp.minimum(run.high, search.best), run.high),
+            num_matvecs=run.num_matvecs + jnp.where(is_values, 0, search.num_matvecs),
+        )
+        bound, tolerance = self.error_bound(run), self.limits.tolerance(magnitude(solved.best))
+        least_slack = 2 * solved.size + 3 * solved.rounding
+        has_solution = jnp.isfinite(least_slack) & ~(solved.faults | self.total.loops.is_unbounded).any()
+        # A higher cost of each step rules out the policies that are too slow to evaluate.
+        widens = is_lower & ~holds & ~jnp.isfinite(run.low).all()
+        widens &= WIDENING * run.slack < jnp.maximum(magnitude(solved.best), solved.size) / LEAST_HORIZON
+        could_gain = (solved.size > solved.rounding) & (solved.size <= run.most_slack / 2)
+        tightens = (bound > tolerance) & could_gain & (run.slack < 2 * least_slack) & ~self.limits.end(solved)
+
+        phase = jnp.select(
+            [
+                is_values & has_solution,
+                widens,
+                is_lower & holds,
+                is_upper & ~holds & ~run.merges,
+                is_upper & tightens,
+            ],
+            [
+                Phase.LOWER,
+                Phase.LOWER,
+                jnp.where(run.merges, Phase.MERGING, Phase.UPPER),
+                Phase.MERGING,
+                Phase.VALUES,
+            ],
+            Phase.OVER,
+        )
+        slack = jnp.where(is_values, least_slack, jnp.where(widens, WIDENING * run.slack, run.slack))
+        start = self.total.first_bound(solved.best, jnp.where(phase == Phase.LOWER, -slack, slack), tolerance)
+        return run.replace(
+            phase=phase,
+            search=select(
+                phase == Phase.VALUES, solved.replace(is_over=jnp.array(False)), Search.start(start)
+            ),
+            slack=slack,
+            most_slack=jnp.where(phase == Phase.VALUES, slack * tolerance / bound / 4, run.most_slack),
+            merges=run.merges | (phase == Phase.MERGING),
+        )

@@ -1,0 +1,159 @@
+"""A model in which each free loop counts as one state, and in which some states may stop.
+
+Values stay arrays over all states. They are equal within a group, which acts through its best state.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jddvi._base import varying
+from jddvi._base.batching import when
+from jddvi._base.numerics import extremes, magnitude, take, unit_roundoff
+from jddvi.bellman.maxima import maximum
+from jddvi.deflation.adaptive import System
+from jddvi.graph.reach import ancestors, closure, leads_into
+from jddvi.linear.search import Equation, Linearization
+from jddvi.transitions import Slots, Storage
+from jddvi.transitions.base import Product
+
+NOISE = 4  # roundings of a state's scale, within which its residual counts as 0
+SMOOTHING = 32  # steps of the lazy chain that even out the residual along a loop
+
+
+class Choice(NamedTuple):
+    """One backup.
+
+    Attributes:
+        image: TV.
+        actions: each state's own best action, the lowest on a tie.
+        trial_actions: the same, with ties broken differently from state to state.
+        leaders: the state through which each state's group acts.
+        stops: whether the group stops instead.
+    """
+
+    image: Array
+    actions: Array
+    trial_actions: Array
+    leaders: Array
+    stops: Array
+
+
+class Quotient(Equation):
+    """(TV)(s) = max(stop(s), max over the states t in the group of s and their actions a of r(t, a) + PV).
+
+    Attributes:
+        rewards: in the layout of `Storage.map_rewards`. Pairs inside a free loop are masked.
+        stop: (S,), what stopping pays, and −inf where it is not allowed.
+        groups: (S,), one state of each state's group.
+        is_mixed: (S,), where a loop may turn out to pay for ever.
+        may_linger: as in a `Linearization`.
+        bonus: what is added to every step, and to stopping.
+        product_error: as an `Operator` has it, and so is `reward_error`.
+    """
+
+    transitions: Storage
+    rewards: Array
+    stop: Array
+    groups: Array
+    is_mixed: Array
+    may_linger: Array
+    bonus: Array
+    product_error: Array
+    reward_error: Array
+
+    @property
+    def num_actions(self) -> int:
+        return self.transitions.num_actions
+
+    @property
+    def has_groups(self) -> Array:
+        return (self.groups != jnp.arange(len(self.groups), dtype=jnp.int32)).any()
+
+    def backup(self, values: Array) -> Choice:
+        def greedy(expected: Array, rewards: Array, slots: Slots, sizes: Array) -> tuple[Array, ...]:
+            best, *tied = maximum(rewards + expected, slots.states, sizes[None])
+            return best, *map(slots.action_in, tied)
+
+        best, *actions = self.transitions.reduce_rows(greedy, values, self.rewards, jnp.abs(values))
+        own, stops = jnp.maximum(best, self.stop) + self.bonus, self.stop > best
+        states, last = jnp.arange(len(values), dtype=jnp.int32), np.int32(len(values) - 1)
+
+        def best_of_groups() -> tuple[Array, Array, Array]:
+            image = self.highest(own)
+            leaders = -self.highest(-jnp.where(own < image, last, states))
+            return image, leaders, take(stops, leaders)
+
+        image, leaders, stops = when(self.has_groups, best_of_groups, otherwise=(own, states, stops))
+        return Choice(image, *actions, leaders, stops)  # type: ignore[call-arg]
+
+    def highest(self, array: Array) -> Array:
+        """For each state, the greatest entry in its group."""
+        return take(array.at[self.groups].max(array), self.groups)
+
+    def rounding(self, values: Array, residual: Array) -> Array:
+        """A bound on the rounding of Q − V for an action that is about greedy, and on the width of a tie."""
+        u, size = unit_roundoff(values.dtype), magnitude(values)
+        underflow = float(jnp.finfo(values.dtype).tiny) / u * (1 + self.product_error)
+        sums = 8 * u * (size + magnitude(residual) + jnp.abs(self.bonus))
+        return self.product_error * size + sums + self.reward_error + underflow
+
+    def linearize(self, values: Array, faults: Array, is_stalled: Array) -> Linearization:
+        values = take(values, self.groups)  # a correction may round a group's states differently
+        choice = self.backup(values)
+        rows = self.transitions if self.num_actions == 1 else self.transitions.follow(choice.trial_actions)
+        chain = _Led(rows, choice.leaders, self.has_groups)
+        residual = choice.image - values
+        rounding = self.rounding(values, residual)
+
+        def find_faults() -> Array:
+            found = self._paying_loops(chain, choice.stops, residual, rounding)
+            return closure(faults | found, self._leads_into)
+
+        faults = when(is_stalled & self._may_pay.any(), find_faults, otherwise=faults)
+        moves = (~choice.stops & ~faults).astype(values.dtype)
+        scale = jnp.abs(values) + moves * chain.expect(jnp.abs(values))[0]
+        u, tiny = unit_roundoff(values.dtype), float(jnp.finfo(values.dtype).tiny)
+        signal = jnp.where((jnp.abs(residual) <= NOISE * u * scale + tiny / u) | faults, 0, residual)
+        # With a bonus, values are sought that lie on its side of the solution.
+        shortfall = extremes(jnp.sign(self.bonus) * residual)[1]
+        size = jnp.where(self.bonus == 0, magnitude(signal), shortfall)
+        may_linger = self.may_linger & (self.bonus == 0)
+        return Linearization(values, signal, System(chain, moves), size, rounding, faults, may_linger)
+
+    @property
+    def _may_pay(self) -> Array:
+        return jnp.where(self.bonus == 0, self.is_mixed, self.bonus > 0)
+
+    def _paying_loops(self, chain: Product, stops: Array, residual: Array, rounding: Array) -> Array:
+        """A closed set of the chain on which the residual is positive: there a policy gains for ever.
+
+        A stationary distribution gives the residual the same mean after any number of steps of the chain.
+        """
+        smooth = varying.fori_loop(0, SMOOTHING, lambda _, x: (x + chain.expect(x)[0]) / 2, residual)
+        error = rounding + 2 * SMOOTHING * (self.product_error + unit_roundoff(residual.dtype)) * magnitude(
+            residual
+        )
+        outside = stops | ~self._may_pay | ~(smooth > error)
+        return ~ancestors(chain, outside)
+
+    def _leads_into(self, states: Array) -> Array:
+        return self.highest(leads_into(self.transitions, self.rewards, states))
+
+
+class _Led(Product):
+    """A chain in which each state has the row of its leader."""
+
+    chain: Storage
+    leaders: Array
+    has_groups: Array
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.chain.dtype
+
+    def expect(self, values: Array) -> Array:
+        own = self.chain.expect(values)[0]
+        return when(self.has_groups, lambda: take(own, self.leaders), otherwise=own)[None]

@@ -1,0 +1,171 @@
+"""`solve`, `evaluate` and `value_bounds` at a discount of 1."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jddvi._base.batching import when
+from jddvi._base.entry import compiled, repeatable
+from jddvi._base.pytree import stop_gradient
+from jddvi._base.user_code.tracing import is_traced
+from jddvi.bellman.undiscounted import chain_without_discount, operator_without_discount
+from jddvi.graph.end_components import Loops, find_loops
+from jddvi.mdp.episodes import pad_states, visible
+from jddvi.methods.stepping import traits_of
+from jddvi.solvers.checkpoint import Checkpoint, open_checkpoint
+from jddvi.solvers.discounted.certificate import Split
+from jddvi.solvers.discounted.stopping import Limits
+from jddvi.solvers.implicit import fixed_point
+from jddvi.solvers.problem import Problem
+from jddvi.solvers.progress import Listener, notify
+from jddvi.solvers.runner import Glance, run_on_host, run_traced
+from jddvi.solvers.solution import Solution, Status, has_derivatives
+from jddvi.solvers.total.criterion import Episodes, Total, improved_policy, total_pattern
+from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
+
+
+def solve_total(
+    problem: Problem, limits: Limits, listener: Listener | None, path: Any, seconds: Any
+) -> Solution:
+    encloser, run = _enclose(problem, limits, listener, path, seconds)
+    solution = _finish(problem.replace(method=None), encloser, run)
+    if listener is not None:
+        notify(listener, solution.num_steps, solution.num_matvecs, solution.error_bound, finished=True)
+    return solution
+
+
+def bound_total(problem: Problem, limits: Limits) -> tuple[Array, Array]:
+    return _intervals(problem.replace(method=None), *_enclose(problem, limits, None, None, 0))
+
+
+def _enclose(
+    problem: Problem, limits: Limits, listener: Listener | None, path: Any, seconds: Any
+) -> tuple[Encloser, Enclosure]:
+    _check(problem)
+    problem, limits = stop_gradient((problem, limits))
+    is_in_program = is_traced(problem, limits)
+    checkpoint = open_checkpoint(path, seconds, problem, lambda: _operator(problem), is_in_program)
+    if is_in_program:
+        return _enclose_traced(problem, limits, None if listener is None else Partial(listener))
+    with jax.debug_infs(False):  # a bound is infinite until it is proven
+        return _enclose_on_host(problem, limits, listener, checkpoint)
+
+
+def _check(problem: Problem) -> None:
+    if problem.temperature is not None:
+        raise ValueError(
+            "a temperature needs a discount below 1 or a finite horizon: lower the discount, or use "
+            "backward_induction"
+        )
+    if traits_of(problem.method).undiscounted is None:
+        name = type(problem.method).__name__
+        if (evaluator := getattr(problem.method, "evaluator", None)) is not None:
+            name += f" with the evaluator {type(evaluator).__name__}"
+        raise ValueError(
+            f"{name} needs a discount below 1. For the total reward, leave the method out, or use VI()"
+        )
+    if (mesh := problem.mdp.transitions.devices) is not None and mesh.is_multi_process:
+        raise ValueError("the total reward needs the whole graph of the model: solve it in one process")
+
+
+def _enclose_on_host(
+    problem: Problem, limits: Limits, listener: Listener | None, checkpoint: Checkpoint | None
+) -> tuple[Encloser, Enclosure]:
+    """What needs the host runs between the programs, so that they have no callback."""
+    bare, (pattern, transitions) = problem.replace(method=None), total_pattern(problem.mdp, problem.policy)
+    saved = None if checkpoint is None else checkpoint.load()
+    if saved is not None:
+        bare = bare.replace(initial_values=visible(problem.mdp, saved))
+    total, run = _start(bare, find_loops(pattern, problem.mdp.stored_loops))
+    encloser = Encloser(total.on(transitions), limits, problem.method)
+    go_on = repeatable(_advance, encloser, run, jnp.int32(0))
+
+    def advance(run: Enclosure, most_steps: Any) -> tuple[Enclosure, Glance]:
+        return go_on(encloser.merge(run, pattern) if int(run.phase) == Phase.MERGING else run, most_steps)
+
+    return encloser, run_on_host(advance, run, listener, checkpoint)
+
+
+@compiled
+def _enclose_traced(
+    problem: Problem, limits: Limits, listener: Listener | None
+) -> tuple[Encloser, Enclosure]:
+    pattern, transitions = total_pattern(problem.mdp, problem.policy)
+    total, run = _start(problem, find_loops(pattern, problem.mdp.stored_loops))
+    encloser = Encloser(total.on(transitions), limits, problem.method)
+
+    def advance(run: Enclosure, most_steps: Any) -> tuple[Enclosure, Glance]:
+        run = when(run.phase == Phase.MERGING, lambda: encloser.merge(run, pattern), otherwise=run)
+        return _advance(encloser, run, most_steps)
+
+    return encloser.replace(method=None), run_traced(advance, run, listener)
+
+
+@compiled
+def _operator(problem: Problem) -> Any:
+    return operator_without_discount(problem.mdp, problem.policy)
+
+
+@compiled
+def _start(problem: Problem, loops: Loops) -> tuple[Total, Enclosure]:
+    """The table of the model is left out of the result, since `jit` would copy it."""
+    total = Total.prepare(problem.mdp, problem.policy, loops)
+    guess = None if problem.initial_values is None else pad_states(problem.mdp, problem.initial_values)
+    return total.on(None), Enclosure.start(total, total.first_values(guess))
+
+
+@compiled
+def _advance(encloser: Encloser, run: Enclosure, most_steps: Array) -> tuple[Enclosure, Glance]:
+    run = encloser.advance(run, most_steps)
+    counts = run.solving.num_steps, run.total_matvecs
+    return run, Glance(run.phase == Phase.OVER, *counts, encloser.error_bound(run), encloser.values(run))
+
+
+@compiled
+def _finish(problem: Problem, encloser: Encloser, run: Enclosure) -> Solution:
+    mdp, total, status = problem.mdp, encloser.total, encloser.status(run)
+    bound, values = encloser.error_bound(run), encloser.values(run)
+    choice = total.quotient.backup(jnp.where(jnp.isfinite(run.low), run.low, values))
+    actions, is_unbounded = total.policy(choice), total.unbounded(run.solved.faults)
+
+    policy = visible(mdp, actions) if problem.policy is None else problem.policy
+    chain = chain_without_discount(mdp, policy).replace(discount=mdp.discount)
+    trusted = has_derivatives(status)
+    point = fixed_point(
+        Episodes.of(mdp, chain, total, choice), Split(values, values, 0 * bound), None, trusted
+    )
+    values = total.reveal(point.values, is_unbounded, jnp.where(status == Status.UNPROVEN, jnp.nan, -jnp.inf))
+
+    num_matvecs = run.total_matvecs + total.quotient.num_actions
+    if problem.policy is not None and mdp.num_actions > 1:
+        actions = improved_policy(*stop_gradient((mdp, problem.policy, values, bound)))
+        num_matvecs += mdp.num_actions
+    # Added, and not put in by `where`, so that the derivatives of an invalid model stay NaN.
+    values += jnp.where(total.is_valid, 0, jnp.nan).astype(mdp.dtype)
+    return Solution(
+        values=visible(mdp, values),
+        policy=visible(mdp, actions),
+        error_bound=bound,
+        converged=status == Status.CONVERGED,
+        status=status,
+        num_steps=run.solved.num_steps,
+        num_matvecs=num_matvecs,
+        rescued=jnp.array(False),
+    )
+
+
+@compiled
+def _intervals(problem: Problem, encloser: Encloser, run: Enclosure) -> tuple[Array, Array]:
+    total = encloser.total
+    is_unbounded = total.unbounded(run.solved.faults)
+
+    def shown(end: Array, undecided: Array) -> Array:
+        end = total.reveal(total.pin(end), is_unbounded, undecided)
+        return visible(problem.mdp, jnp.where(total.is_valid, end, jnp.nan))
+
+    # Only the upper bound shows that every loop which both pays and costs is a loss.
+    highest = jnp.where(jnp.isfinite(run.high).all(), -jnp.inf, jnp.inf)
+    return shown(run.low, jnp.array(-jnp.inf)), shown(run.high, highest)
