@@ -14,7 +14,7 @@ if TYPE_CHECKING or "jax" in _sys.modules:
     from jddvi.deflation.low_rank import LowRank
     from jddvi.deflation.qr_iteration import QRIteration
     from jddvi.drivers.average import evaluate_average, solve_average
-    from jddvi.drivers.backward_induction import Plan, backward_induction
+    from jddvi.drivers.backward_induction import backward_induction
     from jddvi.drivers.deflate import deflate
     from jddvi.drivers.occupancy import occupancy
     from jddvi.drivers.q_values import q_values
@@ -43,7 +43,8 @@ if TYPE_CHECKING or "jax" in _sys.modules:
     )
     from jddvi.methods.base import Method
     from jddvi.solvers.progress import Progress
-    from jddvi.solvers.solution import AverageSolution, ConvergenceWarning, Solution, Status
+    from jddvi.solvers.solution import AverageSolution, Plan, Solution
+    from jddvi.solvers.status import ConvergenceWarning, Status
 else:
 
     def _import_names() -> None:

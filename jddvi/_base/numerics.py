@@ -11,6 +11,8 @@ from jax.typing import ArrayLike, DTypeLike
 
 from jddvi._base import varying
 
+MOST_STEPS = 2**30
+
 T = TypeVar("T")
 
 

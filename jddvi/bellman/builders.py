@@ -160,6 +160,17 @@ def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> Po
     return PolicyOperator(chain, rewards, control.discount, control.target, product_error, reward_error)
 
 
+def operator_without_discount(mdp: MDP, policy: Array | None) -> Operator:
+    """For control, or for a checked policy. With one action there is nothing to choose."""
+    if policy is None and mdp.num_actions > 1:
+        return undiscounted_operator(mdp)
+    return chain_without_discount(mdp, jnp.zeros(mdp.num_states, jnp.int32) if policy is None else policy)
+
+
+def chain_without_discount(mdp: MDP, policy: Array) -> PolicyOperator:
+    return policy_operator(undiscounted_operator(mdp), *storage_policy(mdp, policy))
+
+
 def _avoiding(rewards: Array, risky: Array) -> Array:
     """Rewards (A, S) with the risky actions masked. In a state that has no others, each pays 0 instead."""
     safe = jnp.where(risky & (rewards < jnp.inf), -jnp.inf, rewards)

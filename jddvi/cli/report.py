@@ -11,7 +11,7 @@ from jddvi import MDP, AverageSolution, Progress, Solution, Status, Trajectory
 from jddvi.cli.streams import say
 from jddvi.io.common.labels import as_spreadsheet_text, labels_or_numbers
 from jddvi.mdp.episodes import is_running
-from jddvi.solvers.solution import remedy
+from jddvi.solvers.status import remedy
 
 SECONDS_BETWEEN_REPORTS = 5.0
 

@@ -6,9 +6,10 @@ from jax import Array
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.types import Numbers
 from jddvi.bellman.builders import control_operator
+from jddvi.graph.reach import may_reach
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
-from jddvi.mdp.ends import Ends, may_reach
+from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.model import unlabelled
 from jddvi.mdp.validation import check_model, check_state_values

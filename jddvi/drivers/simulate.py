@@ -20,7 +20,7 @@ from jddvi.mdp.model import row_rewards, unlabelled
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule
 from jddvi.mdp.validation import check_model
-from jddvi.solvers.finite_horizon import takes_allowed_actions
+from jddvi.solvers.finite_horizon.period import takes_allowed_actions
 
 
 class Trajectory(PyTree):

@@ -6,18 +6,15 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jddvi._base.batching import may_hold
-from jddvi._base.entry import compiled, transferring
-from jddvi._base.pytree import stop_gradient
+from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
 from jddvi._base.user_code.tracing import is_traced
 from jddvi.mdp import MDP
 from jddvi.methods.base import Method
-from jddvi.solvers.discounted.answer import Answer
-from jddvi.solvers.discounted.refinement import Refiner
 from jddvi.solvers.discounted.segments import solve_in_segments
-from jddvi.solvers.discounted.solve import finish
-from jddvi.solvers.discounted.stopping import Limits, StoppingRule
-from jddvi.solvers.problem import Problem, check_limits
+from jddvi.solvers.discounted.solve import _refine, _solve
+from jddvi.solvers.limits import Limits, check_limits
+from jddvi.solvers.problem import Problem
 from jddvi.solvers.progress import Listener, optional_listener
 from jddvi.solvers.solution import Solution, report
 from jddvi.solvers.total.solve import solve_total
@@ -145,23 +142,3 @@ def _run(problem: Problem, limits: Limits, progress: Any, checkpoint: Any, secon
     if may_hold(answer.needs_refinement):
         solution = _refine(problem.replace(method=None), limits, answer)
     return solution
-
-
-@compiled
-def _solve(problem: Problem, limits: Limits, *, refines: bool) -> tuple[Solution, Answer]:
-    criterion = problem.criterion()
-    # The iteration is not differentiated: `finish` attaches the derivatives of the fixed point.
-    loop, values = stop_gradient((problem.loop(criterion, limits), problem.start_values(criterion)))
-    answer = Answer.of(loop, loop.advance(loop.start(values)))
-    if refines:
-        answer = Refiner(loop.rule, bool(problem.rough)).refine(answer, values)
-    return finish(problem, criterion, limits, answer), answer
-
-
-@compiled
-def _refine(problem: Problem, limits: Limits, answer: Answer) -> Solution:
-    criterion = problem.criterion()
-    rule, guess, answer = stop_gradient(
-        (StoppingRule(criterion, limits), problem.start_values(criterion), answer)
-    )
-    return finish(problem, criterion, limits, Refiner(rule, bool(problem.rough)).refine(answer, guess))

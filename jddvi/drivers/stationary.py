@@ -8,7 +8,7 @@ from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import is_concrete, unit_roundoff
 from jddvi._base.types import Numbers
 from jddvi._base.warning import warn
-from jddvi.bellman.undiscounted import chain_without_discount
+from jddvi.bellman.builders import chain_without_discount
 from jddvi.graph.reach import ancestors
 from jddvi.linear.undiscounted import limit
 from jddvi.mdp import MDP
@@ -16,7 +16,8 @@ from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_distribution, check_model
-from jddvi.solvers.solution import ConvergenceWarning, state_name
+from jddvi.solvers.solution import state_name
+from jddvi.solvers.status import ConvergenceWarning
 
 
 @transferring

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,14 +13,14 @@ from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import opaque_zeros
 from jddvi._base.pytree import stop_gradient
 from jddvi._base.types import Numbers
-from jddvi._base.user_code.tracing import Frozen, freeze
+from jddvi._base.user_code.tracing import freeze_record
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible, zero_at
 from jddvi.mdp.validation import check_discounted
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import products_used, traits_of
-from jddvi.solvers.discounted.certificate import Criterion, Split
-from jddvi.solvers.implicit import fixed_point
+from jddvi.solvers.discounted.certificate import Criterion
+from jddvi.solvers.implicit import Split, fixed_point
 from jddvi.solvers.problem import Problem
 
 
@@ -83,13 +82,6 @@ def trace(
     num_steps = checks.check_count(num_steps, "num_steps", minimum=0)
     record = freeze_record(record, mdp.num_states, mdp.dtype)
     return _trace(problem, record, num_steps=num_steps)
-
-
-def freeze_record(record: Any, num_states: int, dtype: np.dtype) -> Frozen | None:
-    """An optional function of the values, as it is now."""
-    if record is not None and not callable(record):
-        raise TypeError(f"record must be a function of the values, not {type(record).__name__}")
-    return None if record is None else freeze(record, jax.ShapeDtypeStruct((num_states,), dtype))
 
 
 @compiled

@@ -1,18 +1,14 @@
 """`value_bounds`: a proven interval for the value of each state."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jddvi._base.entry import compiled, transferring
-from jddvi._base.numerics import unit_roundoff
+from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import visible
 from jddvi.mdp.validation import check_state_values
-from jddvi.solvers.discounted.answer import Answer
-from jddvi.solvers.discounted.refinement import Refiner
-from jddvi.solvers.discounted.stopping import Limits
-from jddvi.solvers.problem import Problem, check_limits
+from jddvi.solvers.discounted.solve import _value_bounds
+from jddvi.solvers.limits import check_limits
+from jddvi.solvers.problem import Problem
 from jddvi.solvers.total.solve import bound_total
 
 
@@ -48,29 +44,3 @@ def value_bounds(mdp: MDP, values: Numbers, policy: Numbers | None = None) -> tu
     problem = problem.replace(initial_values=check_state_values(mdp, values, "values"))
     bound = bound_total if mdp.is_undiscounted else _value_bounds
     return bound(problem, check_limits(None, None, mdp))
-
-
-@compiled
-def _value_bounds(problem: Problem, limits: Limits) -> tuple[Array, Array]:
-    problem = lax.stop_gradient(problem)
-    criterion = problem.criterion()
-    loop, values = problem.loop(criterion, limits), problem.start_values(criterion)
-    first = Answer.of(loop, loop.advance(loop.start(values)))
-    first = first.replace(needs_refinement=criterion.operator.is_valid & jnp.isfinite(first.error_bound))
-    refined = Refiner(loop.rule, bool(problem.rough), wants_intervals=True).refine(first, values)
-
-    def shown(end: Array) -> Array:
-        return visible(
-            problem.mdp, jnp.where(criterion.operator.is_valid, criterion.ends.reveal(end), jnp.nan)
-        )
-
-    # The first interval is the tighter one where the chain mixes quickly.
-    (low, high), (refined_low, refined_high) = _interval(first), _interval(refined)
-    return shown(jnp.maximum(low, refined_low)), shown(jnp.minimum(high, refined_high))
-
-
-def _interval(answer: Answer) -> tuple[Array, Array]:
-    values = jnp.where(jnp.isfinite(answer.radii), answer.point.values, 0)
-    # Widened by what the sum and the difference may round away.
-    radii = answer.radii + 4 * unit_roundoff(values.dtype) * (jnp.abs(values) + answer.radii)
-    return values - radii, values + radii

@@ -5,13 +5,26 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jddvi._base import varying
 from jddvi._base.underflow import indicator
-from jddvi.mdp.ends import avoiding
 from jddvi.transitions import Storage
 from jddvi.transitions.base import Product
+
+
+def may_reach(transitions: Storage, states: Array) -> Array:
+    """Which actions (A, S) lead to one of these states with a positive probability."""
+    return lax.stop_gradient(transitions).expect(indicator(states, transitions.dtype)) > 0
+
+
+def avoiding(transitions: Storage, rewards: Array | None, states: Array) -> Array:
+    """The rewards as `Storage.map_rewards` gives them, with −inf for the pairs that risk these states."""
+
+    def masked(risks: Array, rewards: Array, _: Array) -> Array:
+        return jnp.where(risks > 0, -jnp.inf, rewards)
+
+    return transitions.map_rewards(masked, indicator(states, transitions.dtype), rewards)
 
 
 def closure(states: Array, joins: Callable[[Array], Array]) -> Array:

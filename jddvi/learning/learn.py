@@ -13,7 +13,7 @@ from jddvi._base import checks, varying
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.labelled import check_order
 from jddvi._base.types import Numbers
-from jddvi.drivers.trace import freeze_record
+from jddvi._base.user_code.tracing import freeze_record
 from jddvi.learning.base import Learner, as_discount, check_learning_discount
 from jddvi.learning.rates import with_frozen_schedule
 from jddvi.learning.resuming import resumed

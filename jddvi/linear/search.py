@@ -14,10 +14,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
-from jddvi._base.numerics import divide, magnitude, select, unit_roundoff
+from jddvi._base.numerics import MOST_STEPS, divide, magnitude, select, unit_roundoff
 from jddvi._base.pytree import PyTree
 from jddvi.deflation.adaptive import System, reduce_residual
-from jddvi.solvers.discounted.certificate import MOST_STEPS
 
 Corrector = Callable[[System, Array, Array, Array], tuple[Array, Array]]  # as `reduce_residual`
 

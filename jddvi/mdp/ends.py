@@ -7,6 +7,7 @@ from jax import Array, lax
 from jddvi._base import varying
 from jddvi._base.pytree import PyTree
 from jddvi._base.underflow import indicator
+from jddvi.graph.reach import may_reach
 from jddvi.mdp.episodes import zero_at
 from jddvi.mdp.model import MDP, row_rewards
 from jddvi.transitions import Slots, Storage
@@ -67,20 +68,6 @@ class Ends(PyTree):
         if self.terminal is None:
             return array
         return jnp.where(self.terminal if self.doomed is None else self.terminal | self.doomed, fill, array)
-
-
-def may_reach(transitions: Storage, states: Array) -> Array:
-    """Which actions (A, S) lead to one of these states with a positive probability."""
-    return lax.stop_gradient(transitions).expect(indicator(states, transitions.dtype)) > 0
-
-
-def avoiding(transitions: Storage, rewards: Array | None, states: Array) -> Array:
-    """The rewards as `Storage.map_rewards` gives them, with −inf for the pairs that risk these states."""
-
-    def masked(risks: Array, rewards: Array, _: Array) -> Array:
-        return jnp.where(risks > 0, -jnp.inf, rewards)
-
-    return transitions.map_rewards(masked, indicator(states, transitions.dtype), rewards)
 
 
 @jax.jit

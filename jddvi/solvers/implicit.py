@@ -4,20 +4,54 @@ V = T(V) gives dV = (I − γP^π)⁻¹ ∂T(V), with π the policy evaluated, o
 one linear solve, so neither its time nor its memory depends on how V was found.
 """
 
-from typing import Any
+import abc
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jddvi._base import varying
-from jddvi._base.numerics import divide
+from jddvi._base.numerics import divide, nearest_to_zero
+from jddvi._base.pytree import PyTree
+from jddvi.bellman import Operator, PolicyOperator
 from jddvi.bellman.builders import policy_operator
 from jddvi.bellman.maxima import soft_maximum
-from jddvi.bellman.operators import PolicyOperator
 from jddvi.linear.discounted import inverse_row_sums
+from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import zero_at
-from jddvi.solvers.discounted.certificate import Differentiable, Split
+
+
+class Split(NamedTuple):
+    """Values, and the same as `relative` + `offset`. The first keeps the digits of their differences."""
+
+    values: Array
+    relative: Array
+    offset: Array
+
+    @classmethod
+    def of(cls, values: Array) -> "Split":
+        offset = nearest_to_zero(values)
+        return cls(values, values - offset, offset)
+
+
+class Differentiable(PyTree, abc.ABC):
+    """An operator, with what the derivatives of its fixed point need."""
+
+    operator: Operator
+    ends: Ends
+
+    @property
+    @abc.abstractmethod
+    def upkeep_rate(self) -> Array:
+        """The reward of a terminal state, for each unit of its value."""
+
+    @abc.abstractmethod
+    def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
+        """The change of a policy's values when its rewards change by `rhs`, as a vector plus a constant.
+
+        Both are NaN unless `trusted`.
+        """
 
 
 @jax.jit

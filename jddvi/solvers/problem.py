@@ -3,11 +3,8 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jddvi._base import checks
-from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
 from jddvi.deflation.precision import rough_corrections
 from jddvi.mdp import MDP
@@ -19,10 +16,11 @@ from jddvi.mdp.validation import check_discounted, check_model, check_state_valu
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import check_steps
-from jddvi.solvers.discounted.certificate import MOST_STEPS, Criterion
+from jddvi.solvers.discounted.certificate import Criterion
 from jddvi.solvers.discounted.criterion import Discounted
 from jddvi.solvers.discounted.loop import Loop
-from jddvi.solvers.discounted.stopping import AUTOMATIC, Limits, StoppingRule
+from jddvi.solvers.discounted.stopping import StoppingRule
+from jddvi.solvers.limits import Limits
 
 
 class Problem(PyTree):
@@ -75,31 +73,3 @@ class Problem(PyTree):
         if ends.doomed is not None:  # the values of a policy may be −inf where the optimal ones are not
             values = jnp.where(values == -jnp.inf, 0, values)
         return ends.pin(jnp.where(jnp.isfinite(ends.pin(values)).all(), values, 0))
-
-
-def check_limits(tol: Any, max_steps: Any, mdp: MDP) -> Limits:
-    """`tol` and `max_steps` as arrays."""
-    return Limits(_check_tol(tol, mdp.dtype), _check_max_steps(max_steps))
-
-
-def _check_tol(tol: Any, dtype: np.dtype) -> Any:
-    if tol is None:
-        return np.array(AUTOMATIC, dtype)
-    stored = checks.check_scalar(tol, "tol", dtype)
-    if not is_concrete(stored):
-        return jnp.where(stored >= 0, stored, 0)
-    if not stored >= 0:
-        raise ValueError(f"tol must be 0 or more, not {tol}")
-    # Round down, so that a converged bound is within the tolerance as it was given.
-    return np.asarray(np.nextafter(stored, dtype.type(0)) if float(stored) > float(tol) else stored)
-
-
-def _check_max_steps(max_steps: Any) -> Any:
-    if max_steps is None:
-        return np.array(AUTOMATIC, np.int32)
-    if not is_concrete(max_steps):
-        return jnp.clip(max_steps, 0, MOST_STEPS).astype(jnp.int32)
-    steps = float(checks.check_scalar(max_steps, "max_steps", np.dtype(np.float64)))
-    if not (steps >= 0 and steps.is_integer()):
-        raise ValueError(f"max_steps must be a whole number, 0 or more, not {max_steps}")
-    return np.array(min(steps, MOST_STEPS), np.int32)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jddvi._base import varying
+from jddvi._base.numerics import MOST_STEPS
 from jddvi.solvers.checkpoint import Checkpoint
-from jddvi.solvers.discounted.certificate import MOST_STEPS
 from jddvi.solvers.discounted.segments import GROWTH
 from jddvi.solvers.progress import Listener, notify
 

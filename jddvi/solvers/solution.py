@@ -1,6 +1,5 @@
 """What the solvers return, and the warning when it falls short."""
 
-import enum
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,31 +12,7 @@ from jax import Array, lax
 from jddvi._base.pytree import PyTree, coded
 from jddvi._base.user_code.tracing import is_traced
 from jddvi._base.warning import warn
-
-
-class Status(enum.IntEnum):
-    """Why a solve ended. Under `jit` and `vmap` it is an integer array, which compares equal to these."""
-
-    CONVERGED = 0
-    """The error bound is within `tol`. With no `tol`, every state is accurate relative to its own scale."""
-    MAX_STEPS = 1
-    """The solve reached `max_steps` before it converged."""
-    PRECISION_LIMIT = 2
-    """Rounding keeps the bound above `tol`. With no `tol`, it leaves fewer than about three proven digits."""
-    DIVERGED = 3
-    """The values overflow the dtype."""
-    INVALID_MODEL = 4
-    """Traced input failed a check that would have raised an error on concrete input. The values are NaN."""
-    UNBOUNDED = 5
-    """At a discount of 1, the total reward is unbounded. The states from which it is are worth +inf."""
-    UNPROVEN = 6
-    """At a discount of 1, no error bound could be proven. The values are the best that were found."""
-    MULTICHAIN = 7
-    """The average reward depends on the initial state, so no single gain is right."""
-
-
-class ConvergenceWarning(UserWarning):
-    """A solve ended without converging."""
+from jddvi.solvers.status import ConvergenceWarning, Status, remedy
 
 
 class _Code(np.int32):
@@ -112,20 +87,28 @@ class AverageSolution(PyTree):
     num_matvecs: Array
 
 
+class Plan(PyTree):
+    """What `backward_induction` returns: values and a policy for each of T periods.
+
+    With `first_period_only`, the first axis of each array has length 1.
+
+    Attributes:
+        values: (T + 1, S). Row t is what each state is worth at the start of period t, and the last row
+            holds the final values. A state that cannot avoid −inf in the time left is worth −inf.
+        policy: actions (T, S) that are greedy for the next row of `values`, the lowest on a tie; with a
+            temperature, the softmax probabilities (T, S, A).
+        error_bound: a proven bound on the largest error in `values`. It is infinite, and the values are NaN,
+            if they overflow or if traced input is not valid.
+        log_policy: with a temperature, the logarithm of `policy`, as in `Solution`. Otherwise None.
+    """
+
+    values: Array
+    policy: Array
+    error_bound: Array
+    log_policy: Array | None = None
+
+
 AnySolution = TypeVar("AnySolution", Solution, AverageSolution)
-
-
-def first_status(outcomes: dict[Status, Array]) -> Array:
-    """The first status that applies, and otherwise `PRECISION_LIMIT`."""
-    status = jnp.int32(Status.PRECISION_LIMIT)
-    for code, applies in reversed(outcomes.items()):
-        status = jnp.where(applies, np.int32(code), status)
-    return status
-
-
-def has_derivatives(status: Array) -> Array:
-    """Whether a solve came close enough to its fixed point to be differentiated there."""
-    return (status == Status.CONVERGED) | (status == Status.PRECISION_LIMIT)
 
 
 def state_name(state: int, labels: tuple[str, ...] | None) -> str:
@@ -174,30 +157,3 @@ def _warn(statuses: np.ndarray, bounds: np.ndarray, is_average: bool, detail: st
         which = f"{failed.sum()} of {failed.size} solves" if failed.ndim else "The solve"
         message = f"{which} ended with {status.name} and an error bound of {bounds[failed].max():.3g}. "
         warn(message + detail + remedy(status, bounds.dtype, is_average=is_average), ConvergenceWarning)
-
-
-def remedy(status: Status, dtype: np.dtype, *, flags: bool = False, is_average: bool = False) -> str:
-    """What to do about a status, in terms of the arguments of `solve` or of the command's `flags`."""
-    tol, max_steps = ("--tol", "--max-steps") if flags else ("tol", "max_steps")
-    retry = ", or go on with initial_values=solution.values"
-    if flags:
-        retry = "" if is_average else ", or try another --method"
-    here, lower = ("", "") if is_average else (" at this discount", ", or lower the discount")
-    wider = ""
-    if dtype == np.float32:
-        wider = ', or build the model in float64 after jax.config.update("jax_enable_x64", True)'
-    return {
-        Status.MAX_STEPS: f"Raise {max_steps} or {tol}{retry}.",
-        Status.PRECISION_LIMIT: f"Rounding in {dtype} allows no smaller bound{here}. "
-        f"Accept it with a {tol} above it{lower}{wider}.",
-        Status.DIVERGED: f"The values overflow {dtype}: "
-        f"{'' if flags else 'check initial_values, or '}scale the rewards down{wider}.",
-        Status.INVALID_MODEL: "A probability, successor, reward, discount, temperature or the policy "
-        "is not valid, or an allowed action has no row. Build the model from concrete arrays to see which.",
-        Status.UNBOUNDED: "The total reward is unbounded, since a loop pays for ever. Lower the discount, "
-        f"mark the states that end an episode, or {'pass --average' if flags else 'use solve_average'}.",
-        Status.UNPROVEN: "No bound could be proven: the rewards of a loop may cancel, or episodes last too "
-        f"long for {dtype}. Give each step a small cost, or lower the discount{wider}.",
-        Status.MULTICHAIN: "The model is multichain: the gain depends on the initial state. Solve each "
-        "closed class by itself, or use a discount near 1.",
-    }[status]

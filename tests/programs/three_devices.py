@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jddvi
-from jddvi.drivers.solve import _solve
-from jddvi.solvers.problem import Problem, check_limits
+from jddvi.solvers.discounted.solve import _solve
+from jddvi.solvers.limits import check_limits
+from jddvi.solvers.problem import Problem
 from tests import catalog, reference, transformations
 
 NUM_STATES = 40  # 14, 14 and 12 for the three devices

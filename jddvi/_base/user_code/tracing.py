@@ -64,6 +64,13 @@ def freeze(
     return Frozen(data[len(constants) :], data[: len(constants)], program)
 
 
+def freeze_record(record: Any, num_states: int, dtype: np.dtype) -> Frozen | None:
+    """An optional function of the values, as it is now."""
+    if record is not None and not callable(record):
+        raise TypeError(f"record must be a function of the values, not {type(record).__name__}")
+    return None if record is None else freeze(record, jax.ShapeDtypeStruct((num_states,), dtype))
+
+
 def is_traced(*trees: Any) -> bool:
     """Whether work on these arrays would be traced, as it is inside `jit` even if they are constants."""
     probe = jnp.negative(1) if is_transformed() else None  # it would be compiled otherwise

@@ -5,10 +5,10 @@ from jax import Array
 
 from jddvi._base.numerics import extremes, filled_like, magnitude, unit_roundoff
 from jddvi._base.pytree import PyTree
-from jddvi.solvers.discounted.certificate import Split
 from jddvi.solvers.discounted.loop import Loop, Run
-from jddvi.solvers.discounted.stopping import DIGITS, StoppingRule
-from jddvi.solvers.solution import Status, first_status
+from jddvi.solvers.discounted.stopping import StoppingRule
+from jddvi.solvers.implicit import Split
+from jddvi.solvers.status import DIGITS, Status, first_status
 
 
 class Answer(PyTree):

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jddvi._base.numerics import nearest_to_zero
+from jddvi._base.numerics import MOST_STEPS
 from jddvi._base.pytree import PyTree
-from jddvi.bellman import Backup, Operator, PolicyOperator
-from jddvi.mdp.ends import Ends
-
-MOST_STEPS = 2**30
+from jddvi.bellman import Backup
+from jddvi.solvers.implicit import Differentiable, Split
 
 
 class Certificate(PyTree):
@@ -36,19 +34,6 @@ class Certificate(PyTree):
     smallest: Array
 
 
-class Split(NamedTuple):
-    """Values, and the same as `relative` + `offset`. The first keeps the digits of their differences."""
-
-    values: Array
-    relative: Array
-    offset: Array
-
-    @classmethod
-    def of(cls, values: Array) -> "Split":
-        offset = nearest_to_zero(values)
-        return cls(values, values - offset, offset)
-
-
 class Reading(NamedTuple):
     """The values that a backup stands for.
 
@@ -63,25 +48,6 @@ class Reading(NamedTuple):
     value_bound: Array
     error_bound: Array
     num_matvecs: Array
-
-
-class Differentiable(PyTree, abc.ABC):
-    """An operator, with what the derivatives of its fixed point need."""
-
-    operator: Operator
-    ends: Ends
-
-    @property
-    @abc.abstractmethod
-    def upkeep_rate(self) -> Array:
-        """The reward of a terminal state, for each unit of its value."""
-
-    @abc.abstractmethod
-    def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
-        """The change of a policy's values when its rewards change by `rhs`, as a vector plus a constant.
-
-        Both are NaN unless `trusted`.
-        """
 
 
 class Criterion(Differentiable):

@@ -11,7 +11,8 @@ from jddvi.bellman.builders import build_operator
 from jddvi.bellman.operators import Backup, ControlOperator, PolicyOperator
 from jddvi.linear.discounted import solve_linear
 from jddvi.mdp import MDP
-from jddvi.solvers.discounted.certificate import Certificate, Criterion, Reading, Split
+from jddvi.solvers.discounted.certificate import Certificate, Criterion, Reading
+from jddvi.solvers.implicit import Split
 
 NEGLIGIBLE = 1 / 16  # a share of a bound that is not worth a backup to remove
 

@@ -9,13 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
-from jddvi._base.numerics import midrange, select
+from jddvi._base.numerics import MOST_STEPS, midrange, select
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator
 from jddvi.deflation.precision import float32_suffices
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import products_used, traits_of, trusted_backup
-from jddvi.solvers.discounted.certificate import MOST_STEPS, Certificate
+from jddvi.solvers.discounted.certificate import Certificate
 from jddvi.solvers.discounted.stopping import Standing, StoppingRule
 
 DAMPING = 0.9  # of the safe step; undamped, rounding keeps a periodic chain oscillating

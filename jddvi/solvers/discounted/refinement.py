@@ -15,15 +15,16 @@ from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
-from jddvi._base.numerics import extremes, magnitude, select, unit_roundoff
+from jddvi._base.numerics import MOST_STEPS, extremes, magnitude, select, unit_roundoff
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
 from jddvi.methods.policy_iteration import PATIENCE as TRUSTED_STALLS
 from jddvi.methods.policy_iteration import Forcing
 from jddvi.solvers.discounted.answer import Answer
-from jddvi.solvers.discounted.certificate import MOST_STEPS, Split
-from jddvi.solvers.discounted.stopping import DETOUR, PATIENCE, RELATIVE_TOLERANCE, StoppingRule
+from jddvi.solvers.discounted.stopping import DETOUR, PATIENCE, StoppingRule
+from jddvi.solvers.implicit import Split
+from jddvi.solvers.limits import RELATIVE_TOLERANCE
 
 LEEWAY = 6  # the roundings of a state's scale that its residual may keep, at first
 LEEWAY_GROWTH = 1.5  # each time that a correction is spent on what may be rounding

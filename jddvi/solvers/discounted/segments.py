@@ -23,7 +23,7 @@ from jddvi.solvers.discounted.certificate import Criterion
 from jddvi.solvers.discounted.loop import Loop, Run
 from jddvi.solvers.discounted.refinement import Refiner
 from jddvi.solvers.discounted.solve import finish
-from jddvi.solvers.discounted.stopping import Limits
+from jddvi.solvers.limits import Limits
 from jddvi.solvers.problem import Problem
 from jddvi.solvers.progress import Listener, as_listener, notify
 from jddvi.solvers.solution import Solution

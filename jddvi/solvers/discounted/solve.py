@@ -3,17 +3,43 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jddvi._base.entry import compiled
+from jddvi._base.numerics import unit_roundoff
+from jddvi._base.pytree import stop_gradient
 from jddvi.bellman.builders import control_operator
 from jddvi.mdp import MDP
 from jddvi.mdp.episodes import visible
 from jddvi.mdp.model import row_rewards
 from jddvi.solvers.discounted.answer import Answer
 from jddvi.solvers.discounted.certificate import Criterion
-from jddvi.solvers.discounted.stopping import Limits, StoppingRule
+from jddvi.solvers.discounted.refinement import Refiner
+from jddvi.solvers.discounted.stopping import StoppingRule
 from jddvi.solvers.implicit import fixed_point, softmax_backup
+from jddvi.solvers.limits import Limits
 from jddvi.solvers.problem import Problem
-from jddvi.solvers.solution import Solution, Status, has_derivatives
+from jddvi.solvers.solution import Solution
+from jddvi.solvers.status import Status, has_derivatives
 from jddvi.transitions import Slots
+
+
+@compiled
+def _solve(problem: Problem, limits: Limits, *, refines: bool) -> tuple[Solution, Answer]:
+    criterion = problem.criterion()
+    # The iteration is not differentiated: `finish` attaches the derivatives of the fixed point.
+    loop, values = stop_gradient((problem.loop(criterion, limits), problem.start_values(criterion)))
+    answer = Answer.of(loop, loop.advance(loop.start(values)))
+    if refines:
+        answer = Refiner(loop.rule, bool(problem.rough)).refine(answer, values)
+    return finish(problem, criterion, limits, answer), answer
+
+
+@compiled
+def _refine(problem: Problem, limits: Limits, answer: Answer) -> Solution:
+    criterion = problem.criterion()
+    rule, guess, answer = stop_gradient(
+        (StoppingRule(criterion, limits), problem.start_values(criterion), answer)
+    )
+    return finish(problem, criterion, limits, Refiner(rule, bool(problem.rough)).refine(answer, guess))
 
 
 def finish(problem: Problem, criterion: Criterion, limits: Limits, answer: Answer) -> Solution:
@@ -68,3 +94,29 @@ def _lowest_if(doomed: Array | None, actions: Array, mdp: MDP) -> Array:
 
     unused = jnp.zeros(len(actions), mdp.dtype)
     return jnp.where(doomed, mdp.transitions.reduce_rows(lowest, unused, row_rewards(mdp)), actions)
+
+
+@compiled
+def _value_bounds(problem: Problem, limits: Limits) -> tuple[Array, Array]:
+    problem = lax.stop_gradient(problem)
+    criterion = problem.criterion()
+    loop, values = problem.loop(criterion, limits), problem.start_values(criterion)
+    first = Answer.of(loop, loop.advance(loop.start(values)))
+    first = first.replace(needs_refinement=criterion.operator.is_valid & jnp.isfinite(first.error_bound))
+    refined = Refiner(loop.rule, bool(problem.rough), wants_intervals=True).refine(first, values)
+
+    def shown(end: Array) -> Array:
+        return visible(
+            problem.mdp, jnp.where(criterion.operator.is_valid, criterion.ends.reveal(end), jnp.nan)
+        )
+
+    # The first interval is the tighter one where the chain mixes quickly.
+    (low, high), (refined_low, refined_high) = _interval(first), _interval(refined)
+    return shown(jnp.maximum(low, refined_low)), shown(jnp.minimum(high, refined_high))
+
+
+def _interval(answer: Answer) -> tuple[Array, Array]:
+    values = jnp.where(jnp.isfinite(answer.radii), answer.point.values, 0)
+    # Widened by what the sum and the difference may round away.
+    radii = answer.radii + 4 * unit_roundoff(values.dtype) * (jnp.abs(values) + answer.radii)
+    return values - radii, values + radii

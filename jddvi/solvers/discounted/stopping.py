@@ -7,17 +7,14 @@
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jddvi._base.numerics import unit_roundoff
+from jddvi._base.numerics import MOST_STEPS, unit_roundoff
 from jddvi._base.pytree import PyTree
-from jddvi.linear.search import Search
-from jddvi.solvers.discounted.certificate import MOST_STEPS, Certificate, Criterion
+from jddvi.solvers.discounted.certificate import Certificate, Criterion
+from jddvi.solvers.limits import AUTOMATIC, RELATIVE_TOLERANCE, Limits
+from jddvi.solvers.status import DIGITS
 
-AUTOMATIC = -1  # stands for a `tol` or `max_steps` that was left out, so that one program serves both
-RELATIVE_TOLERANCE = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
-DIGITS = 3e-3  # a bound beyond this share of the largest value leaves fewer than about three digits
 PILED_ROUNDINGS = 16  # of each value at every step: the error that value iteration itself may end with
 SPACING = 32  # S values that change sign rarely come nearer to 0 than their size over this many times S
 REACH = 4  # a bound within this factor of the rounding floor is as good as the dtype allows
@@ -28,31 +25,6 @@ PATIENCE = 100  # steps without progress that make a stall
 PATIENCE_AT_FLOOR = 5
 DETOUR = 20  # further steps of patience for a method that takes detours, in units of 1/(1 − γ)
 DIVERGENCE = 1000  # a bound this far above the best one has diverged, in the same units
-
-
-class Limits(PyTree):
-    """`tol` and `max_steps`, each possibly `AUTOMATIC`."""
-
-    tol: Array
-    max_steps: Array
-
-    @property
-    def is_automatic(self) -> Array:
-        return self.tol == AUTOMATIC
-
-    @property
-    def has_max_steps(self) -> Array:
-        return self.max_steps != AUTOMATIC
-
-    def tolerance(self, size: Array) -> Array:
-        """The bound to reach, for values whose largest magnitude is `size`."""
-        relative = RELATIVE_TOLERANCE[size.dtype] * size
-        return jnp.where(self.is_automatic, jnp.where(jnp.isfinite(relative), relative, 0), self.tol)
-
-    def end(self, search: Search) -> Array:
-        """Whether a search without a discount is over before its aim. No number of steps is sure to do."""
-        is_spent = (search.num_steps >= self.max_steps) | (search.num_matvecs > MOST_STEPS)
-        return search.has_settled | jnp.where(self.has_max_steps, is_spent, search.has_lost_patience)
 
 
 class Standing(PyTree):

@@ -14,9 +14,8 @@ from jddvi._base.numerics import extremes, magnitude
 from jddvi._base.pytree import PyTree
 from jddvi._base.underflow import indicator
 from jddvi.bellman import Operator, PolicyOperator
-from jddvi.bellman.builders import undiscounted_operator
+from jddvi.bellman.builders import operator_without_discount, undiscounted_operator
 from jddvi.bellman.maxima import maximum
-from jddvi.bellman.undiscounted import operator_without_discount
 from jddvi.graph.end_components import Loops, Pattern, model_pattern
 from jddvi.graph.reach import closure, leads_into, surely_reaching
 from jddvi.linear.undiscounted import solve_until
@@ -24,7 +23,7 @@ from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import pad_states
 from jddvi.mdp.policies import storage_policy
-from jddvi.solvers.discounted.certificate import Differentiable
+from jddvi.solvers.implicit import Differentiable
 from jddvi.solvers.total.quotient import Choice, Quotient
 from jddvi.transitions import Slots, Storage
 

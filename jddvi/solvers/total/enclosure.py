@@ -21,8 +21,8 @@ from jddvi.graph.plateaus import merge_plateaus
 from jddvi.linear.search import Search
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import traits_of
-from jddvi.solvers.discounted.stopping import DIGITS, Limits
-from jddvi.solvers.solution import Status, first_status
+from jddvi.solvers.limits import Limits
+from jddvi.solvers.status import DIGITS, Status, first_status
 from jddvi.solvers.total.criterion import Total
 from jddvi.solvers.total.quotient import Quotient
 

@@ -11,18 +11,18 @@ from jddvi._base.batching import when
 from jddvi._base.entry import compiled, repeatable
 from jddvi._base.pytree import stop_gradient
 from jddvi._base.user_code.tracing import is_traced
-from jddvi.bellman.undiscounted import chain_without_discount, operator_without_discount
+from jddvi.bellman.builders import chain_without_discount, operator_without_discount
 from jddvi.graph.end_components import Loops, find_loops
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.methods.stepping import traits_of
 from jddvi.solvers.checkpoint import Checkpoint, open_checkpoint
-from jddvi.solvers.discounted.certificate import Split
-from jddvi.solvers.discounted.stopping import Limits
-from jddvi.solvers.implicit import fixed_point
+from jddvi.solvers.implicit import Split, fixed_point
+from jddvi.solvers.limits import Limits
 from jddvi.solvers.problem import Problem
 from jddvi.solvers.progress import Listener, notify
 from jddvi.solvers.runner import Glance, run_on_host, run_traced
-from jddvi.solvers.solution import Solution, Status, has_derivatives
+from jddvi.solvers.solution import Solution
+from jddvi.solvers.status import Status, has_derivatives
 from jddvi.solvers.total.criterion import Episodes, Total, improved_policy, total_pattern
 from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
 

@@ -12,7 +12,8 @@ from jddvi.bellman.builders import policy_operator
 from jddvi.bellman.maxima import soft_maximum
 from jddvi.bellman.operators import ControlOperator, PolicyOperator
 from jddvi.bellman.rounding import accumulated
-from jddvi.mdp.ends import Ends, avoiding, may_reach
+from jddvi.graph.reach import avoiding, may_reach
+from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import zero_at
 from jddvi.transitions import Slots
 

@@ -1,0 +1,1 @@
+"""The reward over a finite horizon, by backward induction."""
