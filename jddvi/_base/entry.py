@@ -42,8 +42,8 @@ def transferring(fn: Callable[P, T]) -> Callable[P, T]:
 def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     """`jax.jit` for a driver. Its keyword-only arguments are static.
 
-    If an argument holds user code, the driver is traced again at each call: see `tracing.py`. The first
-    argument may say that it `compiles_quickly`, which counts outside any transformation.
+    If an argument holds user code, the driver is traced again at each call: see `user_code/tracing.py`. The
+    storage form in its first argument may say that it `compiles_quickly`, which counts outside `jit`.
     """
 
     @functools.wraps(fn)
@@ -51,14 +51,13 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
         return _in_plain_types(functools.partial(fn, **options), args)
 
     jit = functools.partial(jax.jit, body, static_argnames=inspect.getfullargspec(fn).kwonlyargs)
-    jitted, quickly_jitted = jit(), jit(compiler_options=QUICK_OPTIONS if HAS_QUICK_OPTIONS else None)
+    jitted, quickly_jitted = jit(), jit(compiler_options=QUICK_OPTIONS)
 
     @functools.wraps(fn)
     def call(*args: P.args, **options: P.kwargs) -> T:
         if holds_user_code(args):
             return _run(freeze(Partial(functools.partial(body, **options), *args)))
-        is_quick = getattr(args[0], "compiles_quickly", False) and not is_transformed()
-        return (quickly_jitted if is_quick and jax.default_backend() == "cpu" else jitted)(*args, **options)
+        return (quickly_jitted if _compiles_quickly(args[0]) else jitted)(*args, **options)
 
     return call
 
@@ -84,6 +83,15 @@ def explicit_mesh(tree: Any) -> AbstractMesh | None:
     context = jax.sharding.get_abstract_mesh()
     meshes = [jax.typeof(array).sharding.mesh for array in arrays] if context.empty else [context]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def _compiles_quickly(tree: object) -> bool:
+    def can_tell(node: object) -> bool:
+        return hasattr(type(node), "compiles_quickly")
+
+    if not HAS_QUICK_OPTIONS or is_transformed() or jax.default_backend() != "cpu":
+        return False
+    return next((node.compiles_quickly for node in jax.tree.leaves(tree, can_tell) if can_tell(node)), False)
 
 
 @jax.jit

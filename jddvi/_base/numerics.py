@@ -37,7 +37,7 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-# Functions with custom rules are jitted, so that every trace holds the same rules: see `identity.py`.
+# Functions with custom rules are jitted, so that all traces hold the same rules: see `user_code/`.
 @jax.jit
 def take(values: Array, indices: Array) -> Array:
     """`values[indices]` with no range check, which makes it several times faster."""

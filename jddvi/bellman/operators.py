@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +94,11 @@ class Operator(PyTree, abc.ABC):
         # Each operation may flush a result below `tiny` to zero, and `product_error / u` counts them.
         return float(jnp.finfo(self.dtype).tiny) * (16 + self.product_error / unit_roundoff(self.dtype))
 
+    @property
+    def reward_scale(self) -> Array:
+        """The size of the terms behind the rewards, which may be far larger than their sum."""
+        return self.reward_error.max() / unit_roundoff(self.dtype)
+
     @compiled
     def __call__(self, values: Array) -> Array:
         return self._pin(self._apply(self._check(values), None)[0])
@@ -133,6 +138,10 @@ class Operator(PyTree, abc.ABC):
 
     def entropy_bonus(self, backup: Backup) -> Array:
         return jnp.zeros((), self.dtype)
+
+    def with_table(self, table: Storage | None) -> Self:
+        """In control, with the model's table, or without it as a result of `jit`, which would copy it."""
+        return self.replace(transitions=table) if self.is_control else self
 
     def _backup(self, values: Array, center: Array, sizes: Array | None) -> Backup:
         # T(V − c) = TV − γc, and rounding then follows the spread of V instead of its size.

@@ -1,31 +1,25 @@
 """`solve_average` and `evaluate_average`."""
 
-from typing import Any
+import os
 
-import jax.numpy as jnp
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jddvi._base import checks
-from jddvi._base.entry import repeatable, transferring
+from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
-from jddvi._base.user_code.tracing import is_traced
 from jddvi.mdp import MDP
 from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.validation import check_model
 from jddvi.solvers.average import (
-    _advance,
-    _finish,
-    _Problem,
-    _solve,
-    _start,
+    solve_for_gain,
 )
 from jddvi.solvers.limits import check_limits
-from jddvi.solvers.progress import Listener, notify, optional_listener
-from jddvi.solvers.runner import run_on_host
-from jddvi.solvers.solution import AverageSolution, report
+from jddvi.solvers.problem import Problem
+from jddvi.solvers.progress import Listener
+from jddvi.solvers.runner import Monitor
+from jddvi.solvers.solution import AverageSolution
 
 
 @transferring
@@ -36,6 +30,8 @@ def solve_average(
     max_steps: ArrayLike | None = None,
     initial_values: Numbers | None = None,
     progress: bool | Listener = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
 ) -> AverageSolution:
     """Find the highest long-run reward per step, with a proven bound on its error, and a policy for it.
 
@@ -52,13 +48,16 @@ def solve_average(
         max_steps: the most steps of policy iteration. By default they go on as long as they make progress.
         initial_values: (S,), a guess at the relative values.
         progress: as in `solve`.
+        checkpoint: as in `solve`.
+        checkpoint_seconds: as in `solve`.
 
     Returns:
         The gain with its error bound, the relative values, and a policy that is greedy for them.
 
     Raises:
         TypeError: if `mdp` is not an `MDP`.
-        ValueError: if `mdp` is a batch of models, or an option is out of range or has the wrong shape.
+        ValueError: if `mdp` is a batch of models, or an option is out of range or has the wrong shape. Also
+            if the checkpoint is from a different problem, or is used under `jit`, `vmap` or `grad`.
 
     Example:
         >>> moves = [[[1, 0], [0, 1]], [[0, 1], [1, 0]]]  # actions: stay, switch
@@ -67,7 +66,9 @@ def solve_average(
         >>> print(f"{best.gain:.3f}", best.policy)
         1.000 [1 0]
     """
-    return _run(mdp, None, tol, max_steps, initial_values, progress)
+    return _run(
+        mdp, None, tol, max_steps, initial_values, Monitor.checked(progress, checkpoint, checkpoint_seconds)
+    )
 
 
 @transferring
@@ -79,6 +80,8 @@ def evaluate_average(
     max_steps: ArrayLike | None = None,
     initial_values: Numbers | None = None,
     progress: bool | Listener = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_seconds: float = 60.0,
 ) -> AverageSolution:
     """Find a policy's long-run reward per step, with a proven bound on its error.
 
@@ -103,24 +106,28 @@ def evaluate_average(
     """
     if policy is None:
         raise ValueError("evaluate_average needs a policy; use solve_average for the optimal one")
-    return _run(mdp, policy, tol, max_steps, initial_values, progress)
+    return _run(
+        mdp, policy, tol, max_steps, initial_values, Monitor.checked(progress, checkpoint, checkpoint_seconds)
+    )
 
 
-def _run(mdp: MDP, policy: Any, tol: Any, max_steps: Any, values: Any, progress: Any) -> AverageSolution:
+def _run(
+    mdp: MDP,
+    policy: Numbers | None,
+    tol: ArrayLike | None,
+    max_steps: ArrayLike | None,
+    guess: Numbers | None,
+    monitor: Monitor,
+) -> AverageSolution:
     check_model(mdp)
-    policy = None if policy is None else check_policy(mdp, policy)
-    if values is not None:
-        check_labels(mdp, initial_values=values)
-        values = checks.check_values(values, "initial_values", mdp.num_states, mdp.dtype)
-    problem = _Problem(for_solving(mdp), policy, check_limits(tol, max_steps, mdp))
-    listener = optional_listener(progress)
-    if listener is None:
-        return report(_solve(problem, values, None))
-    if is_traced(problem, values):
-        solution = _solve(problem, values, Partial(listener))
-    else:
-        search = _start(problem, values)
-        search = run_on_host(repeatable(_advance, problem, search, jnp.int32(0)), search, listener)
-        solution = _finish(problem, search)
-    notify(listener, solution.num_steps, solution.num_matvecs, solution.error_bound, finished=True)
-    return report(solution)
+    check_labels(mdp, initial_values=guess)
+    problem = Problem(
+        for_solving(mdp),
+        None if policy is None else check_policy(mdp, policy),
+        initial_values=None
+        if guess is None
+        else checks.check_values(guess, "initial_values", mdp.num_states, mdp.dtype),
+    )
+    return monitor.conclude(
+        solve_for_gain(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels
+    )

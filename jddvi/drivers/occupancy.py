@@ -14,6 +14,7 @@ from jddvi.mdp.discounts import largest_discount
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.model import unlabelled
 from jddvi.mdp.validation import check_discounted, check_distribution
+from jddvi.solvers.discounted.criterion import Discounted
 from jddvi.solvers.problem import Problem
 
 
@@ -56,7 +57,7 @@ def occupancy(mdp: MDP, policy: Numbers, initial_distribution: Numbers) -> Array
 
 @compiled
 def _occupancy(problem: Problem, start: Array) -> Array:
-    criterion, start = problem.criterion(), pad_states(problem.mdp, start)
+    criterion, start = Discounted.of(problem), pad_states(problem.mdp, start)
     chain = cast(PolicyOperator, criterion.operator)
 
     def values(rewards: Array) -> Array:

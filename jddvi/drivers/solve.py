@@ -1,22 +1,19 @@
 """`solve` and `evaluate`."""
 
 import os
-from typing import Any
 
 from jax.typing import ArrayLike
 
-from jddvi._base.batching import may_hold
 from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
-from jddvi._base.user_code.tracing import is_traced
 from jddvi.mdp import MDP
 from jddvi.methods.base import Method
-from jddvi.solvers.discounted.segments import solve_in_segments
-from jddvi.solvers.discounted.solve import _refine, _solve
+from jddvi.solvers.discounted.solve import solve_discounted
 from jddvi.solvers.limits import Limits, check_limits
 from jddvi.solvers.problem import Problem
-from jddvi.solvers.progress import Listener, optional_listener
-from jddvi.solvers.solution import Solution, report
+from jddvi.solvers.progress import Listener
+from jddvi.solvers.runner import Monitor
+from jddvi.solvers.solution import Solution
 from jddvi.solvers.total.solve import solve_total
 
 
@@ -77,8 +74,8 @@ def solve(
         [ 9. 10.] [1 0] True
     """
     problem = Problem.checked(mdp, None, temperature, method, initial_values)
-    limits = check_limits(tol, max_steps, mdp)
-    return report(_run(problem, limits, progress, checkpoint, checkpoint_seconds), mdp.state_labels)
+    monitor = Monitor.checked(progress, checkpoint, checkpoint_seconds)
+    return monitor.conclude(_run(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels)
 
 
 @transferring
@@ -125,20 +122,9 @@ def evaluate(
     if policy is None:
         raise ValueError("evaluate needs a policy; use solve for the optimal one")
     problem = Problem.checked(mdp, policy, None, method, initial_values)
-    limits = check_limits(tol, max_steps, mdp)
-    return report(_run(problem, limits, progress, checkpoint, checkpoint_seconds), mdp.state_labels)
+    monitor = Monitor.checked(progress, checkpoint, checkpoint_seconds)
+    return monitor.conclude(_run(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels)
 
 
-def _run(problem: Problem, limits: Limits, progress: Any, checkpoint: Any, seconds: Any) -> Solution:
-    listener = optional_listener(progress)
-    if problem.mdp.is_undiscounted:
-        return solve_total(problem, limits, listener, checkpoint, seconds)
-    if listener is not None or checkpoint is not None:
-        return solve_in_segments(problem, limits, listener, checkpoint, seconds)
-    if is_traced():
-        return _solve(problem, limits, refines=True)[0]
-    # Most models need no refinement, so here it is a program of its own, compiled when one does.
-    solution, answer = _solve(problem, limits, refines=False)
-    if may_hold(answer.needs_refinement):
-        solution = _refine(problem.replace(method=None), limits, answer)
-    return solution
+def _run(problem: Problem, limits: Limits, monitor: Monitor) -> Solution:
+    return (solve_total if problem.mdp.is_undiscounted else solve_discounted)(problem, limits, monitor)

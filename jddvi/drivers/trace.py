@@ -19,7 +19,7 @@ from jddvi.mdp.episodes import pad_states, visible, zero_at
 from jddvi.mdp.validation import check_discounted
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import products_used, traits_of
-from jddvi.solvers.discounted.certificate import Criterion
+from jddvi.solvers.discounted.criterion import Discounted
 from jddvi.solvers.implicit import Split, fixed_point
 from jddvi.solvers.problem import Problem
 
@@ -86,7 +86,7 @@ def trace(
 
 @compiled
 def _trace(problem: Problem, record: Callable[[Array], Any] | None, *, num_steps: int) -> Trace:
-    criterion, method = problem.criterion(), problem.method
+    criterion, method = Discounted.of(problem), problem.method
     operator, doomed = criterion.operator, criterion.ends.doomed
 
     def row(values: Array, state: Any, count: Array) -> Trace:
@@ -108,14 +108,14 @@ def _trace(problem: Problem, record: Callable[[Array], Any] | None, *, num_steps
     return jax.tree.map(lambda first, rest: jnp.concatenate([jnp.asarray(first)[None], rest]), first, rows)
 
 
-def _start_values(problem: Problem, criterion: Criterion) -> Array:
+def _start_values(problem: Problem, criterion: Discounted) -> Array:
     """Initial values that are given count as they are, in terminal states too."""
     if problem.initial_values is not None:
         return zero_at(criterion.ends.doomed, pad_states(problem.mdp, problem.initial_values))
     return criterion.ends.pin(opaque_zeros(criterion.operator.num_states, criterion.operator.dtype))
 
 
-def _improve(method: Method, criterion: Criterion, state: Any) -> tuple[Any, Array]:
+def _improve(method: Method, criterion: Discounted, state: Any) -> tuple[Any, Array]:
     """A step of policy iteration. Its inner loop cannot be unrolled, so it counts as an exact evaluation."""
     frozen_method, frozen_operator, state = stop_gradient((method, criterion.operator, state))
     improved = frozen_method.step(frozen_operator, state)

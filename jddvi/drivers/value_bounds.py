@@ -6,7 +6,7 @@ from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
 from jddvi.mdp import MDP
 from jddvi.mdp.validation import check_state_values
-from jddvi.solvers.discounted.solve import _value_bounds
+from jddvi.solvers.discounted.solve import bound_discounted
 from jddvi.solvers.limits import check_limits
 from jddvi.solvers.problem import Problem
 from jddvi.solvers.total.solve import bound_total
@@ -42,5 +42,5 @@ def value_bounds(mdp: MDP, values: Numbers, policy: Numbers | None = None) -> tu
     """
     problem = Problem.checked(mdp, policy, None, None, None)
     problem = problem.replace(initial_values=check_state_values(mdp, values, "values"))
-    bound = bound_total if mdp.is_undiscounted else _value_bounds
+    bound = bound_total if mdp.is_undiscounted else bound_discounted
     return bound(problem, check_limits(None, None, mdp))

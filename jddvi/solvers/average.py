@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
 from jddvi._base.entry import compiled
-from jddvi._base.numerics import MOST_STEPS, extremes, magnitude, midrange, span, unit_roundoff
+from jddvi._base.numerics import extremes, magnitude, midrange, span, unit_roundoff
 from jddvi._base.pytree import PyTree, stop_gradient
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
@@ -20,13 +20,13 @@ from jddvi.graph.reach import ancestors, closure, leads_into
 from jddvi.linear.discounted import inverse_row_sums
 from jddvi.linear.search import Equation, Linearization, Search
 from jddvi.linear.undiscounted import MOVING, Lazy, deviation, limit
-from jddvi.mdp import MDP
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.solvers.limits import Limits
+from jddvi.solvers.problem import Problem
 from jddvi.solvers.progress import Listener
-from jddvi.solvers.runner import Glance, run_traced
+from jddvi.solvers.runner import Glance, Monitor, run_in_program, run_on_host
 from jddvi.solvers.solution import AverageSolution
-from jddvi.solvers.status import DIGITS, Status, first_status, has_derivatives
+from jddvi.solvers.status import Outcome, Status, has_derivatives
 from jddvi.transitions import Storage
 
 
@@ -72,6 +72,106 @@ class Average(Equation):
         return low & ~ancestors(chain, (excess <= rounding) | ~low.any()).all()
 
 
+class AverageSolver(PyTree):
+    """The user's limits, applied to one problem."""
+
+    equation: Average
+    limits: Limits
+
+    def aim(self, search: Search) -> Array:
+        """The span of a residual that meets the tolerance or, if none can, that is only rounding."""
+        room = self.limits.tol - search.rounding
+        return jnp.where(room > 0, 1.9 * room, search.rounding)
+
+    def advance(self, run: Search, most_steps: ArrayLike) -> Search:
+        def gives_up(search: Search) -> Array:
+            return self.limits.end(search) | search.faults.any() | ~self.equation.operator.is_valid
+
+        return run.advance(self.equation, self.aim, gives_up, most_steps)
+
+    def glance(self, run: Search) -> Glance:
+        bound, can_resume = _bound(run.size, run.rounding), self.equation.operator.is_valid
+        return Glance(run.is_over, run.num_steps, run.num_matvecs, bound, run.best, can_resume)
+
+
+def solve_for_gain(problem: Problem, limits: Limits, monitor: Monitor) -> AverageSolution:
+    if not (monitor.is_watching and monitor.has_host(problem, limits)):
+        return _solve(problem, limits, monitor.traced_listener)
+    operator, search = _start(problem)
+    solver = AverageSolver(Average(operator.with_table(problem.mdp.transitions)), limits)
+    checkpoint = monitor.open(problem, lambda: solver.equation.operator)
+    if checkpoint is not None and (saved := checkpoint.load()) is not None:
+        search = Search.start(jnp.asarray(saved))
+    return _finish(problem, solver, run_on_host(solver, search, monitor.listener, checkpoint))
+
+
+@compiled
+def _solve(problem: Problem, limits: Limits, listener: Listener | None) -> AverageSolution:
+    fixed, limits = stop_gradient((problem, limits))
+    operator, search = _start(fixed)
+    solver = AverageSolver(Average(operator.with_table(fixed.mdp.transitions)), limits)
+    return _finish(problem, solver, run_in_program(solver, search, listener))
+
+
+@compiled
+def _start(problem: Problem) -> tuple[Operator, Search]:
+    mdp, guess = problem.mdp, problem.initial_values
+    values = (
+        jnp.zeros(mdp.num_states, mdp.dtype)
+        if guess is None
+        else jnp.where(jnp.isfinite(guess).all(), guess, 0)
+    )
+    return operator_without_discount(mdp, problem.policy).with_table(None), Search.start(
+        pad_states(mdp, values)
+    )
+
+
+@compiled
+def _finish(problem: Problem, solver: AverageSolver, search: Search) -> AverageSolution:
+    mdp, operator = problem.mdp, solver.equation.operator
+    backup = operator.backup(search.best)
+    actions, cost = backup.policy, operator.cost
+    if mdp.num_actions == 1:
+        actions = jnp.zeros_like(search.best, jnp.int32)
+    elif problem.policy is not None:
+        control = operator_without_discount(stop_gradient(mdp), None)
+        actions, cost = control.backup(search.best).policy, cost + control.cost
+    assert actions is not None
+    chain = chain_without_discount(mdp, visible(mdp, actions) if problem.policy is None else problem.policy)
+    assert chain.rewards is not None
+
+    bound = _bound(span(backup.residual), solver.equation.rounding(backup))
+    is_unfinished = (search.size > solver.aim(search)) & ~search.has_settled
+    status = Outcome(
+        is_valid=operator.is_valid,
+        overflows=~jnp.isfinite(bound) | ~jnp.isfinite(search.values).all(),
+        error_bound=bound,
+        scale=jnp.maximum(magnitude(stop_gradient(chain.rewards)), operator.reward_scale),
+        underflow=8 * operator.underflow,
+        is_accurate=~is_unfinished,
+        ran_out_of_steps=is_unfinished,
+        is_multichain=search.faults.any(),
+    ).status(solver.limits)
+    trusted = has_derivatives(status)
+    gain, values = gain_and_values(chain, midrange(backup.residual), search.best - search.best[0], trusted)
+    invalid = jnp.where(operator.is_valid, 0, jnp.nan).astype(mdp.dtype)
+    return AverageSolution(
+        gain=gain + invalid,
+        values=visible(mdp, values) + invalid,
+        policy=visible(mdp, actions),
+        error_bound=jnp.where(operator.is_valid, bound, jnp.inf),
+        converged=status == Status.CONVERGED,
+        status=status,
+        num_steps=search.num_steps,
+        num_matvecs=search.num_matvecs + cost,
+    )
+
+
+def _bound(spread: Array, rounding: Array) -> Array:
+    bound = (spread / 2 + rounding) * (1 + 4 * unit_roundoff(spread.dtype))
+    return jnp.where(jnp.isnan(bound), jnp.inf, bound)
+
+
 @jax.jit
 def gain_and_values(chain: PolicyOperator, gain: Array, values: Array, trusted: Array) -> tuple[Array, Array]:
     """The gain and the relative values of a chain, as they are given, with their derivatives."""
@@ -98,109 +198,3 @@ def _gain_and_values_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) ->
     shares = limit(chain, jnp.full_like(values, 1 / len(values)), trusted)
     relative = deviation(chain, change, trusted)
     return (gain, values), (jnp.sum(shares * change), relative - relative[0])
-
-
-class _Problem(PyTree):
-    mdp: MDP
-    policy: Array | None
-    limits: Limits
-
-    @property
-    def compiles_quickly(self) -> bool:
-        return self.mdp.transitions.compiles_quickly
-
-    def equation(self) -> Average:
-        return Average(operator_without_discount(*stop_gradient((self.mdp, self.policy))))
-
-    def aim(self, search: Search) -> Array:
-        """The span of a residual that meets the tolerance or, if none can, that is only rounding."""
-        room = self.limits.tol - search.rounding
-        return jnp.where(room > 0, 1.9 * room, search.rounding)
-
-    def advance(self, equation: Average, search: Search, most_steps: Any) -> tuple[Search, Glance]:
-        def gives_up(search: Search) -> Array:
-            return self.limits.end(search) | search.faults.any() | ~equation.operator.is_valid
-
-        search = search.advance(equation, self.aim, gives_up, most_steps)
-        return search, Glance(
-            search.is_over,
-            search.num_steps,
-            search.num_matvecs,
-            _bound(search.size, search.rounding),
-            search.best,
-        )
-
-
-@compiled
-def _solve(problem: _Problem, values: Array | None, listener: Listener | None) -> AverageSolution:
-    equation, fixed, search = problem.equation(), *stop_gradient((problem, _start(problem, values)))
-    if listener is None:
-        return _solution(problem, equation, fixed.advance(equation, search, MOST_STEPS)[0])
-    return _solution(problem, equation, run_traced(Partial(fixed.advance, equation), search, listener))
-
-
-@compiled
-def _start(problem: _Problem, values: Array | None) -> Search:
-    if values is None:
-        return Search.start(jnp.zeros(problem.mdp.transitions.num_states, problem.mdp.dtype))
-    return Search.start(pad_states(problem.mdp, jnp.where(jnp.isfinite(values).all(), values, 0)))
-
-
-@compiled
-def _advance(problem: _Problem, search: Search, most_steps: Array) -> tuple[Search, Glance]:
-    return problem.advance(problem.equation(), search, most_steps)
-
-
-@compiled
-def _finish(problem: _Problem, search: Search) -> AverageSolution:
-    return _solution(problem, problem.equation(), search)
-
-
-def _solution(problem: _Problem, equation: Average, search: Search) -> AverageSolution:
-    mdp, limits, operator = problem.mdp, stop_gradient(problem.limits), equation.operator
-    backup = operator.backup(search.best)
-    actions, cost = backup.policy, operator.cost
-    if mdp.num_actions == 1:
-        actions = jnp.zeros_like(search.best, jnp.int32)
-    elif problem.policy is not None:
-        control = operator_without_discount(stop_gradient(mdp), None)
-        actions, cost = control.backup(search.best).policy, cost + control.cost
-    assert actions is not None
-    chain = chain_without_discount(mdp, visible(mdp, actions) if problem.policy is None else problem.policy)
-    assert chain.rewards is not None
-
-    bound = _bound(span(backup.residual), equation.rounding(backup))
-    is_unfinished = (search.size > problem.aim(search)) & ~search.has_settled
-    scale = jnp.maximum(
-        magnitude(stop_gradient(chain.rewards)), operator.reward_error.max() / unit_roundoff(mdp.dtype)
-    )
-    has_digits = bound <= DIGITS * scale + 8 * operator.underflow
-    status = first_status(
-        {
-            Status.INVALID_MODEL: ~operator.is_valid,
-            Status.DIVERGED: ~jnp.isfinite(bound) | ~jnp.isfinite(search.values).all(),
-            Status.CONVERGED: jnp.where(
-                limits.is_automatic, has_digits & ~is_unfinished, bound <= limits.tol
-            ),
-            Status.MULTICHAIN: search.faults.any(),
-            Status.MAX_STEPS: is_unfinished,
-        }
-    )
-    trusted = has_derivatives(status)
-    gain, values = gain_and_values(chain, midrange(backup.residual), search.best - search.best[0], trusted)
-    invalid = jnp.where(operator.is_valid, 0, jnp.nan).astype(mdp.dtype)
-    return AverageSolution(
-        gain=gain + invalid,
-        values=visible(mdp, values) + invalid,
-        policy=visible(mdp, actions),
-        error_bound=jnp.where(operator.is_valid, bound, jnp.inf),
-        converged=status == Status.CONVERGED,
-        status=status,
-        num_steps=search.num_steps,
-        num_matvecs=search.num_matvecs + cost,
-    )
-
-
-def _bound(spread: Array, rounding: Array) -> Array:
-    bound = (spread / 2 + rounding) * (1 + 4 * unit_roundoff(spread.dtype))
-    return jnp.where(jnp.isnan(bound), jnp.inf, bound)

@@ -10,7 +10,6 @@ It is an .npz without pickle. Format 1 holds, for n states with the hidden ones:
 
 import os
 import zipfile
-from collections.abc import Callable
 from typing import Any, BinaryIO
 
 import jax
@@ -18,7 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jddvi._base import checks
 from jddvi._base.atomic import atomic_write
 from jddvi._base.devices import on_first_process, spans_processes, to_host
 from jddvi._base.numerics import unit_roundoff
@@ -47,7 +45,7 @@ class Checkpoint:
             "temperature": np.asarray(0.0 if problem.temperature is None else problem.temperature),
         }
 
-    def load(self) -> np.ndarray | None:
+    def load(self) -> Any:
         """The saved values, or None if there is no file yet."""
         absent = np.int32(False), np.zeros_like(self._signature[0])
 
@@ -107,25 +105,6 @@ class Checkpoint:
             if (differs := ~(np.abs(theirs - ours) <= rounding)).any():
                 raise ValueError(f"it is of another {source}: the {name} of state {differs.argmax()} differ")
         return values
-
-
-def open_checkpoint(
-    path: Any, seconds: Any, problem: Problem, operator: Callable[[], Operator], is_traced: bool
-) -> Checkpoint | None:
-    """What the `checkpoint` and `checkpoint_seconds` of `solve` stand for."""
-    if path is not None and not isinstance(path, str | os.PathLike):
-        raise TypeError(f"checkpoint must be the path of a file, not {path!r}")
-    if is_traced and path is not None:
-        raise ValueError(
-            "checkpoint cannot be used under jit, vmap or grad. Solve with it outside them, and pass "
-            "the result in as initial_values"
-        )
-    if is_traced:
-        return None
-    interval = float(checks.check_scalar(seconds, "checkpoint_seconds", np.dtype(np.float64)))
-    if not interval >= 0:
-        raise ValueError(f"checkpoint_seconds must be 0 or more, not {seconds}")
-    return None if path is None else Checkpoint(path, interval, problem, operator())
 
 
 @jax.jit

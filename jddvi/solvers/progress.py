@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -28,14 +27,16 @@ class Progress:
     finished: bool
 
 
-Listener = Callable[[Progress], Any]
+Listener = Callable[[Progress], object]
 
 
-def as_listener(progress: Any) -> Listener:
-    """The function that the `progress` argument stands for."""
+def as_listener(progress: bool | Listener | None) -> Listener | None:
+    """The function that the `progress` argument stands for, if any."""
     if callable(progress):
         return progress
-    if progress is not None and not isinstance(progress, bool):
+    if progress is None or progress is False:
+        return None
+    if progress is not True:
         raise TypeError(f"progress must be True, False or a function of a jddvi.Progress, not {progress!r}")
     line = StatusLine()
 
@@ -43,15 +44,15 @@ def as_listener(progress: Any) -> Listener:
         text = f"step {now.num_steps:,}, {now.num_matvecs:,} products: error bound {now.error_bound:.2e}"
         line.show(text, last=now.finished)
 
-    return show if progress else lambda _: None
+    return show
 
 
-def optional_listener(progress: Any) -> Listener | None:
-    return None if progress is False or progress is None else as_listener(progress)
-
-
-def notify(listener: Listener, num_steps: Array, num_matvecs: Array, bound: Array, *, finished: bool) -> None:
+def notify(
+    listener: Listener | None, num_steps: Array, num_matvecs: Array, bound: Array, *, finished: bool
+) -> None:
     """Call the listener now or, if the numbers are traced, when the program computes them."""
+    if listener is None:
+        return
 
     def call(num_steps: Array, num_matvecs: Array, bound: Array) -> None:
         listener(Progress(int(num_steps), int(num_matvecs), float(bound), finished))

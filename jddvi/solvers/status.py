@@ -1,10 +1,13 @@
 """Why a solve ended, and what to do about it."""
 
 import enum
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from jddvi.solvers.limits import Limits
 
 DIGITS = 3e-3  # a bound beyond this share of the largest value leaves fewer than about three digits
 
@@ -34,12 +37,46 @@ class ConvergenceWarning(UserWarning):
     """A solve ended without converging."""
 
 
-def first_status(outcomes: dict[Status, Array]) -> Array:
-    """The first status that applies, and otherwise `PRECISION_LIMIT`."""
-    status = jnp.int32(Status.PRECISION_LIMIT)
-    for code, applies in reversed(outcomes.items()):
-        status = jnp.where(applies, np.int32(code), status)
-    return status
+class Outcome(NamedTuple):
+    """What is known of a solve that is over.
+
+    Attributes:
+        is_valid: whether the model passed its checks.
+        overflows: whether the values left the range of the dtype.
+        error_bound: the proven bound.
+        scale: the size against which the bound's digits are counted. Rewards that cancel are part of it.
+        underflow: a bound that counts as 0.
+        is_accurate: whether the solver has done all that it does when no `tol` is given.
+        ran_out_of_steps: whether more steps would have helped.
+    """
+
+    is_valid: Array
+    overflows: Array
+    error_bound: Array
+    scale: Array
+    underflow: Array | float
+    is_accurate: Array
+    ran_out_of_steps: Array
+    is_unbounded: Array | None = None
+    is_multichain: Array | None = None
+
+    def status(self, limits: Limits) -> Array:
+        """The first status that applies."""
+        has_digits = self.error_bound <= DIGITS * self.scale + self.underflow
+        meets_tol = self.error_bound <= limits.tol
+        ladder = {
+            Status.INVALID_MODEL: ~self.is_valid,
+            Status.UNBOUNDED: self.is_unbounded,
+            Status.DIVERGED: self.overflows,
+            Status.CONVERGED: jnp.where(limits.is_automatic, self.is_accurate & has_digits, meets_tol),
+            Status.MULTICHAIN: self.is_multichain,
+            Status.MAX_STEPS: self.ran_out_of_steps,
+            Status.UNPROVEN: ~jnp.isfinite(self.error_bound),
+        }
+        status = jnp.int32(Status.PRECISION_LIMIT)
+        for code, applies in reversed(ladder.items()):
+            status = status if applies is None else jnp.where(applies, np.int32(code), status)
+        return status
 
 
 def has_derivatives(status: Array) -> Array:

@@ -100,7 +100,7 @@ def test_solve_and_grad_never_gather_the_table():
 def test_no_device_holds_all_of_what_a_solve_hands_to_refinement():
     mdp = jddvi.shard(catalog.build("successors", *catalog.random_rows(), 0.9))
     problem = Problem.checked(mdp, None, None, jddvi.VI(), None)
-    results = jax.tree.leaves(_solve(problem, check_limits(None, None, mdp), refines=False))
+    results = jax.tree.leaves(_solve(problem, check_limits(None, None, mdp), None, refines=False))
     assert {leaf.addressable_data(0).shape for leaf in results} == {(), (4,)}
 
 

@@ -12,6 +12,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jddvi
+from jddvi.bellman.builders import build_operator
 from jddvi.solvers.discounted.criterion import Discounted
 from tests import catalog, reference
 
@@ -214,7 +215,7 @@ def test_every_storage_form(form, seed):
 
 @jax.jit
 def certified(mdp, values):
-    criterion = Discounted.prepare(mdp, None, None)
+    criterion = Discounted(*build_operator(mdp, None, None))
     backup = criterion.operator.backup(values)
     return backup, criterion.certify(backup)
 

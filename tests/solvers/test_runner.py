@@ -198,3 +198,30 @@ def test_bad_options(path):
     with pytest.raises(ValueError, match="under jit, vmap or grad"):
         jax.vmap(lambda tol: solve(checkpoint=path, tol=tol))(np.ones(2))
     assert not path.exists()
+
+
+EPISODES = catalog.build(
+    "successors", *ROWS[:2], -np.abs(ROWS[2]) * (np.arange(12) != 5)[:, None], 1, terminal=np.arange(12) == 5
+)
+CRITERIA = {
+    "total": lambda **options: jddvi.solve(EPISODES, **options),
+    "average": lambda **options: jddvi.solve_average(MDP, **options),
+}
+
+
+@pytest.mark.parametrize("run", CRITERIA.values(), ids=CRITERIA)
+def test_the_other_criteria_report_resume_and_refuse_alike(run, path):
+    plain, on_host, in_program = run(), [], []
+    with pytest.raises(KeyboardInterrupt):
+        run(checkpoint=path, checkpoint_seconds=0, progress=interrupt_at(3))
+    resumed = run(checkpoint=path)
+    assert resumed.converged and resumed.num_steps < plain.num_steps
+    np.testing.assert_allclose(resumed.values, plain.values, atol=1e-10)
+
+    run(progress=on_host.append)
+    jax.jit(lambda: run(progress=in_program.append))()
+    jax.effects_barrier()
+    assert [report.num_steps for report in on_host] == [report.num_steps for report in in_program]
+    assert [report.finished for report in on_host] == [False] * (len(on_host) - 1) + [True]
+    with pytest.raises(ValueError, match="under jit"):
+        jax.jit(lambda: run(checkpoint=path))()

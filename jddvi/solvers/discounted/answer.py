@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jddvi._base.numerics import extremes, filled_like, magnitude, unit_roundoff
+from jddvi._base.numerics import extremes, filled_like, magnitude
 from jddvi._base.pytree import PyTree
 from jddvi.solvers.discounted.loop import Loop, Run
 from jddvi.solvers.discounted.stopping import StoppingRule
 from jddvi.solvers.implicit import Split
-from jddvi.solvers.status import DIGITS, Status, first_status
+from jddvi.solvers.status import Outcome
 
 
 class Answer(PyTree):
@@ -54,16 +54,12 @@ class Answer(PyTree):
 
     def status(self, rule: StoppingRule) -> Array:
         operator = rule.criterion.operator
-        # Rewards that cancel are part of the scale, and so is the range that underflows.
-        scale = jnp.maximum(
-            magnitude(self.point.values), operator.reward_error.max() / unit_roundoff(operator.dtype)
-        )
-        has_digits = self.error_bound <= DIGITS * scale + 8 * operator.underflow * rule.criterion.horizon
-        is_enough = self.is_accurate & has_digits & ~self.cut_short
-        outcomes = {
-            Status.INVALID_MODEL: ~operator.is_valid,
-            Status.DIVERGED: ~jnp.isfinite(self.error_bound),
-            Status.CONVERGED: jnp.where(rule.is_automatic, is_enough, self.error_bound <= rule.limits.tol),
-            Status.MAX_STEPS: self.cut_short,
-        }
-        return first_status(outcomes)
+        return Outcome(
+            is_valid=operator.is_valid,
+            overflows=~jnp.isfinite(self.error_bound),
+            error_bound=self.error_bound,
+            scale=jnp.maximum(magnitude(self.point.values), operator.reward_scale),
+            underflow=8 * operator.underflow * rule.criterion.horizon,
+            is_accurate=self.is_accurate & ~self.cut_short,
+            ran_out_of_steps=self.cut_short,
+        ).status(rule.limits)

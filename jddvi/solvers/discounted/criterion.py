@@ -1,32 +1,108 @@
 """The discounted sum of rewards. docs/bound.md derives its bounds."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base.batching import when
-from jddvi._base.numerics import extremes, magnitude, nearest_to_zero, unit_roundoff
+from jddvi._base.numerics import MOST_STEPS, extremes, magnitude, nearest_to_zero, unit_roundoff
+from jddvi._base.pytree import PyTree
 from jddvi.bellman.builders import build_operator
 from jddvi.bellman.operators import Backup, ControlOperator, PolicyOperator
 from jddvi.linear.discounted import solve_linear
-from jddvi.mdp import MDP
-from jddvi.solvers.discounted.certificate import Certificate, Criterion, Reading
-from jddvi.solvers.implicit import Split
+from jddvi.mdp.episodes import pad_states
+from jddvi.mdp.validation import check_discounted
+from jddvi.solvers.implicit import Differentiable, Split
+from jddvi.solvers.problem import Problem
 
 NEGLIGIBLE = 1 / 16  # a share of a bound that is not worth a backup to remove
 
 
-class Discounted(Criterion):
-    """V = Σ_t γ^t r_t."""
+class Certificate(PyTree):
+    """The true values lie within `error_bound` of `backup.values + shift`.
+
+    Attributes:
+        shift: the constant to add to the values.
+        error_bound: the bound, rounding included. It is infinite if the backup is not finite.
+        slack: the part of the bound that comes from the residual's span, and that iterating can remove.
+        floor: the part that rounding would leave even at the solution.
+        noise: about the `slack` of the true values, once they are rounded.
+        size: the largest magnitude among the shifted values.
+        smallest: their smallest magnitude if all have one sign, and otherwise 0.
+    """
+
+    shift: Array
+    error_bound: Array
+    slack: Array
+    floor: Array
+    noise: Array
+    size: Array
+    smallest: Array
+
+
+class Reading(NamedTuple):
+    """The values that a backup stands for.
+
+    Attributes:
+        point: the values, with the known ones pinned.
+        value_bound: a bound on their error.
+        error_bound: the same, and in control at least half of what a policy that is greedy for them loses.
+        num_matvecs: the products that this took.
+    """
+
+    point: Split
+    value_bound: Array
+    error_bound: Array
+    num_matvecs: Array
+
+
+class Discounted(Differentiable):
+    """V = Σ_t γ^t r_t, prepared for a solve. It tells what a backup proves; methods see only its operator."""
 
     @classmethod
-    def prepare(cls, mdp: MDP, policy: Array | None, temperature: Array | None) -> "Discounted":
-        return cls(*build_operator(mdp, policy, temperature))
+    def of(cls, problem: Problem) -> "Discounted":
+        check_discounted(
+            problem.mdp, "the discounted criterion", "Use solve or evaluate for the total reward"
+        )
+        return cls(*build_operator(problem.mdp, problem.policy, problem.temperature))
 
     @property
     def gap(self) -> Array:
+        """The share of the error that a step of value iteration is sure to remove."""
         return 1 - self.operator.discount
+
+    @property
+    def upkeep_rate(self) -> Array:
+        return self.gap
+
+    @property
+    def horizon(self) -> Array:
+        """The steps over which errors add up."""
+        return 1 / self.gap
+
+    @property
+    def step_budget(self) -> Array:
+        """Enough steps of value iteration to shrink an error by e^−100."""
+        return jnp.minimum(1000 + 100 * self.horizon, MOST_STEPS).astype(jnp.int32)
+
+    @property
+    def is_too_coarse(self) -> Array:
+        """Whether the rounding of a product can outweigh what a step gains."""
+        return self.operator.product_error > self.gap / 2
+
+    def start_values(self, problem: Problem) -> Array | None:
+        """Where a solve starts, over all states. None stands for zeros.
+
+        Traced initial values that are not finite give way to the default.
+        """
+        ends = self.ends
+        if problem.initial_values is None:
+            return ends.values
+        values = pad_states(problem.mdp, problem.initial_values)
+        if ends.doomed is not None:  # the values of a policy may be −inf where the optimal ones are not
+            values = jnp.where(values == -jnp.inf, 0, values)
+        return ends.pin(jnp.where(jnp.isfinite(ends.pin(values)).all(), values, 0))
 
     def certify(self, backup: Backup) -> Certificate:
         """With d = TV − V, the true values lie between V + min d / (1 − γ) and V + max d / (1 − γ)."""
@@ -48,12 +124,14 @@ class Discounted(Criterion):
         )
 
     def aim(self, certificate: Certificate, tolerance: Array) -> Array:
+        """The certificate's bound at which `read_off` is expected to meet the tolerance."""
         if self._chooses_actions:
             tolerance -= jnp.minimum(self._unit * certificate.size * self.horizon, tolerance / 2)
         # The constant that pins the terminal states may lie at either end of the certificate's interval.
         return tolerance if self.ends.terminal is None else tolerance / 2
 
     def read_off(self, backup: Backup, certificate: Certificate, tolerance: Array) -> Reading:
+        """The values to return. It works harder for their bound where that would miss the tolerance."""
         shift, miss = self._anchor(backup.values, certificate.shift)
         point = Split(self.ends.pin(backup.values + shift), backup.values, shift)
         centered_bound = certificate.error_bound
@@ -77,7 +155,7 @@ class Discounted(Criterion):
         return Reading(point, value_bound, jnp.maximum(value_bound, policy_bound), cost)
 
     def bound_as_given(self, backup: Backup) -> Array:
-        """The error is at most max |d| / (1 − γ)."""
+        """The bound max |d| / (1 − γ) of pinned values as they are, from their `backup_by_state`."""
         (least, greatest), center = extremes(backup.values), nearest_to_zero(backup.values)
         largest = magnitude(self.ends.ignore(backup.residual))
         rounding = self._rounding(jnp.maximum(greatest - center, center - least), center, largest)

@@ -9,14 +9,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
-from jddvi._base.numerics import MOST_STEPS, midrange, select
+from jddvi._base.numerics import midrange, select
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator
 from jddvi.deflation.precision import float32_suffices
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import products_used, traits_of, trusted_backup
-from jddvi.solvers.discounted.certificate import Certificate
+from jddvi.solvers.discounted.criterion import Certificate
 from jddvi.solvers.discounted.stopping import Standing, StoppingRule
+from jddvi.solvers.runner import Glance
 
 DAMPING = 0.9  # of the safe step; undamped, rounding keeps a periodic chain oscillating
 
@@ -44,10 +45,6 @@ class Loop(PyTree):
     def operator(self) -> Operator:
         return self.rule.criterion.operator
 
-    @property
-    def compiles_quickly(self) -> bool:
-        return self.operator.transitions.compiles_quickly
-
     def start(self, values: Array | None) -> Run:
         """Set the method up, and certify the initial values. None stands for zeros, which need no product."""
         operator, zero, resume = self.operator, jnp.int32(0), traits_of(self.method).resume
@@ -57,12 +54,12 @@ class Loop(PyTree):
         cost = jnp.int32(0 if values is None else operator.cost)
         return Run(state, backup, standing, abandoned=jnp.array(False), safe_steps=zero, own_matvecs=cost)
 
-    def advance(self, run: Run, pause_at: ArrayLike = MOST_STEPS) -> Run:
-        """Step until the run is over or has taken `pause_at` steps: by the method, then by the safe step."""
-        traits = traits_of(self.method)
+    def advance(self, run: Run, most_steps: ArrayLike) -> Run:
+        """Step until the run is over, or for this many steps: by the method, and then by the safe step."""
+        traits, first = traits_of(self.method), run.standing.num_steps
 
         def goes_on(run: Run) -> Array:
-            return ~self.is_over(run) & (run.standing.num_steps < pause_at)
+            return ~self.rule.is_over(run.standing) & (run.standing.num_steps - first < most_steps)
 
         def iterate(run: Run, step: Callable[..., Any], applies: ArrayLike = True) -> Run:
             body = functools.partial(self._method_step, step)
@@ -76,8 +73,10 @@ class Loop(PyTree):
             return run
         return varying.while_loop(lambda carry: goes_on(carry[0]), self._safe_step, (run, run.best))[0]
 
-    def is_over(self, run: Run) -> Array:
-        return self.rule.is_over(run.standing)
+    def glance(self, run: Run) -> Glance:
+        standing, bound = run.standing, run.standing.certificate.error_bound
+        counts = standing.num_steps, self.num_matvecs(run)
+        return Glance(self.rule.is_over(standing), *counts, bound, run.best.values, jnp.isfinite(bound))
 
     def num_matvecs(self, run: Run) -> Array:
         """The products used so far, by the method and the driver."""

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
-from jddvi._base.numerics import MOST_STEPS, extremes, magnitude, select, unit_roundoff
+from jddvi._base.numerics import extremes, magnitude, select, unit_roundoff
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
@@ -25,6 +25,8 @@ from jddvi.solvers.discounted.answer import Answer
 from jddvi.solvers.discounted.stopping import DETOUR, PATIENCE, StoppingRule
 from jddvi.solvers.implicit import Split
 from jddvi.solvers.limits import RELATIVE_TOLERANCE
+from jddvi.solvers.progress import Listener
+from jddvi.solvers.runner import Glance, run_in_program
 
 LEEWAY = 6  # the roundings of a state's scale that its residual may keep, at first
 LEEWAY_GROWTH = 1.5  # each time that a correction is spent on what may be rounding
@@ -70,14 +72,11 @@ class Refiner(PyTree):
     def operator(self) -> Operator:
         return self.rule.criterion.operator
 
-    @property
-    def compiles_quickly(self) -> bool:
-        return self.operator.transitions.compiles_quickly
+    def refine(self, answer: Answer, guess: Array | None, listener: Listener | None = None) -> Answer:
+        def refined() -> Answer:
+            return run_in_program(self, self.start(answer, guess), listener).answer
 
-    def refine(self, answer: Answer, guess: Array | None) -> Answer:
-        return when(
-            answer.needs_refinement, lambda: self.advance(self.start(answer, guess)).answer, otherwise=answer
-        )
+        return when(answer.needs_refinement, refined, otherwise=answer)
 
     def start(self, answer: Answer, guess: Array | None) -> Refinement:
         """Where the initial values, `guess` or zeros, are within the error of the answer, they replace it.
@@ -98,11 +97,16 @@ class Refiner(PyTree):
             num_steps=jnp.int32(0),
         )
 
-    def advance(self, refinement: Refinement, pause_at: ArrayLike = MOST_STEPS) -> Refinement:
-        """Step until the answer needs no more, or `pause_at` steps are taken."""
-        return varying.while_loop(
-            lambda now: now.answer.needs_refinement & (now.num_steps < pause_at), self._step, refinement
-        )
+    def advance(self, run: Refinement, most_steps: ArrayLike) -> Refinement:
+        def goes_on(now: Refinement) -> Array:
+            return now.answer.needs_refinement & (now.num_steps - run.num_steps < most_steps)
+
+        return varying.while_loop(goes_on, self._step, run)
+
+    def glance(self, run: Refinement) -> Glance:
+        answer = run.answer
+        counts = answer.num_steps, answer.num_matvecs
+        return Glance(~answer.needs_refinement, *counts, answer.error_bound, run.values, can_resume=False)
 
     def _step(self, now: Refinement) -> Refinement:
         seen = self._inspect(now)

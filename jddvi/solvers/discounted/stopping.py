@@ -11,7 +11,7 @@ from jax import Array
 
 from jddvi._base.numerics import MOST_STEPS, unit_roundoff
 from jddvi._base.pytree import PyTree
-from jddvi.solvers.discounted.certificate import Certificate, Criterion
+from jddvi.solvers.discounted.criterion import Certificate, Discounted
 from jddvi.solvers.limits import AUTOMATIC, RELATIVE_TOLERANCE, Limits
 from jddvi.solvers.status import DIGITS
 
@@ -44,7 +44,7 @@ class Standing(PyTree):
 class StoppingRule(PyTree):
     """The user's limits, applied to one problem."""
 
-    criterion: Criterion
+    criterion: Discounted
     limits: Limits
 
     def is_over(self, standing: Standing) -> Array:

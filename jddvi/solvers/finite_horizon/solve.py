@@ -33,10 +33,6 @@ class HorizonProblem(PyTree):
     first_period_only: bool = static()
     may_be_doomed: bool = static()  # following −inf costs a second product in each period
 
-    @property
-    def compiles_quickly(self) -> bool:
-        return self.mdp.transitions.compiles_quickly
-
 
 @compiled
 def plan_backward(problem: HorizonProblem) -> tuple[Plan, Array]:

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
@@ -22,7 +23,8 @@ from jddvi.linear.search import Search
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import traits_of
 from jddvi.solvers.limits import Limits
-from jddvi.solvers.status import DIGITS, Status, first_status
+from jddvi.solvers.runner import Glance
+from jddvi.solvers.status import Outcome
 from jddvi.solvers.total.criterion import Total
 from jddvi.solvers.total.quotient import Quotient
 
@@ -100,15 +102,11 @@ class Encloser(PyTree):
     method: Method
 
     @property
-    def compiles_quickly(self) -> bool:
-        return self.total.quotient.transitions.compiles_quickly
-
-    @property
     def _may_overshoot(self) -> bool:
         """Whether it takes inexact corrections of a policy that may change. Value iteration takes none."""
         return self.total.quotient.num_actions > 1 and traits_of(self.method).cannot_diverge
 
-    def advance(self, run: Enclosure, most_steps: Array) -> Enclosure:
+    def advance(self, run: Enclosure, most_steps: ArrayLike) -> Enclosure:
         """Go on until the run is over or needs `merge`, or for this many steps."""
 
         def take_turn(carry: tuple[Enclosure, Array]) -> tuple[Enclosure, Array]:
@@ -123,7 +121,12 @@ class Encloser(PyTree):
         def goes_on(carry: tuple[Enclosure, Array]) -> Array:
             return (carry[0].phase < Phase.MERGING) & (carry[1] > 0)
 
-        return varying.while_loop(goes_on, take_turn, (run, most_steps))[0]
+        return varying.while_loop(goes_on, take_turn, (run, jnp.int32(most_steps)))[0]
+
+    def glance(self, run: Enclosure) -> Glance:
+        values, counts = self.values(run), (run.solving.num_steps, run.total_matvecs)
+        can_resume = self.total.is_valid & jnp.isfinite(values).all()
+        return Glance(run.phase >= Phase.MERGING, *counts, self.error_bound(run), values, can_resume)
 
     def merge(self, run: Enclosure, pattern: Pattern) -> Enclosure:
         """Give the upper bound its plateaus, which takes the host."""
@@ -146,24 +149,19 @@ class Encloser(PyTree):
         return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
     def status(self, run: Enclosure) -> Array:
-        total, solved, bound = self.total, run.solved, self.error_bound(run)
-        values = self.values(run)
-        # Rewards that cancel are part of the scale, and so is the range that underflows.
-        scale = jnp.maximum(magnitude(values), total.quotient.reward_error / unit_roundoff(values.dtype))
-        has_digits = bound <= DIGITS * scale + float(jnp.finfo(values.dtype).tiny) ** 0.5
-        is_unfinished = (
-            solved.size > self._aim(run.replace(phase=Phase.VALUES), solved)
-        ) & ~solved.has_settled
-        is_enough = jnp.where(self.limits.is_automatic, has_digits & ~is_unfinished, bound <= self.limits.tol)
-        outcomes = {
-            Status.INVALID_MODEL: ~total.is_valid,
-            Status.UNBOUNDED: (total.loops.is_unbounded | solved.faults).any(),
-            Status.DIVERGED: ~jnp.isfinite(solved.values).all() | ~jnp.isfinite(solved.size),
-            Status.CONVERGED: is_enough,
-            Status.MAX_STEPS: is_unfinished & (self.limits.has_max_steps | jnp.isfinite(bound)),
-            Status.UNPROVEN: ~jnp.isfinite(bound),
-        }
-        return first_status(outcomes)
+        total, solved, bound, values = self.total, run.solved, self.error_bound(run), self.values(run)
+        aim = self._aim(run.replace(phase=Phase.VALUES), solved)
+        is_unfinished = (solved.size > aim) & ~solved.has_settled
+        return Outcome(
+            is_valid=total.is_valid,
+            overflows=~jnp.isfinite(solved.values).all() | ~jnp.isfinite(solved.size),
+            error_bound=bound,
+            scale=jnp.maximum(magnitude(values), total.quotient.reward_error / unit_roundoff(values.dtype)),
+            underflow=float(jnp.finfo(values.dtype).tiny) ** 0.5,
+            is_accurate=~is_unfinished,
+            ran_out_of_steps=is_unfinished & (self.limits.has_max_steps | jnp.isfinite(bound)),
+            is_unbounded=(total.loops.is_unbounded | solved.faults).any(),
+        ).status(self.limits)
 
     def _problem(self, run: Enclosure) -> Quotient:
         quotient, is_upper = self.total.quotient, run.phase == Phase.UPPER

@@ -1,57 +1,45 @@
 """`solve`, `evaluate` and `value_bounds` at a discount of 1."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.tree_util import Partial
 
+from jddvi._base import varying
 from jddvi._base.batching import when
-from jddvi._base.entry import compiled, repeatable
+from jddvi._base.entry import compiled
 from jddvi._base.pytree import stop_gradient
-from jddvi._base.user_code.tracing import is_traced
+from jddvi.bellman import Operator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
 from jddvi.graph.end_components import Loops, find_loops
 from jddvi.mdp.episodes import pad_states, visible
 from jddvi.methods.stepping import traits_of
-from jddvi.solvers.checkpoint import Checkpoint, open_checkpoint
 from jddvi.solvers.implicit import Split, fixed_point
 from jddvi.solvers.limits import Limits
 from jddvi.solvers.problem import Problem
-from jddvi.solvers.progress import Listener, notify
-from jddvi.solvers.runner import Glance, run_on_host, run_traced
+from jddvi.solvers.progress import Listener
+from jddvi.solvers.runner import Monitor, run_in_program, run_on_host
 from jddvi.solvers.solution import Solution
 from jddvi.solvers.status import Status, has_derivatives
 from jddvi.solvers.total.criterion import Episodes, Total, improved_policy, total_pattern
 from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
 
 
-def solve_total(
-    problem: Problem, limits: Limits, listener: Listener | None, path: Any, seconds: Any
-) -> Solution:
-    encloser, run = _enclose(problem, limits, listener, path, seconds)
-    solution = _finish(problem.replace(method=None), encloser, run)
-    if listener is not None:
-        notify(listener, solution.num_steps, solution.num_matvecs, solution.error_bound, finished=True)
-    return solution
+def solve_total(problem: Problem, limits: Limits, monitor: Monitor) -> Solution:
+    return _finish(problem.replace(method=None), *_enclose(problem, limits, monitor))
 
 
 def bound_total(problem: Problem, limits: Limits) -> tuple[Array, Array]:
-    return _intervals(problem.replace(method=None), *_enclose(problem, limits, None, None, 0))
+    """See `value_bounds`."""
+    return _intervals(problem.replace(method=None), *_enclose(problem, limits, Monitor()))
 
 
-def _enclose(
-    problem: Problem, limits: Limits, listener: Listener | None, path: Any, seconds: Any
-) -> tuple[Encloser, Enclosure]:
+def _enclose(problem: Problem, limits: Limits, monitor: Monitor) -> tuple[Encloser, Enclosure]:
     _check(problem)
     problem, limits = stop_gradient((problem, limits))
-    is_in_program = is_traced(problem, limits)
-    checkpoint = open_checkpoint(path, seconds, problem, lambda: _operator(problem), is_in_program)
-    if is_in_program:
-        return _enclose_traced(problem, limits, None if listener is None else Partial(listener))
+    if not monitor.has_host(problem, limits):
+        return _enclose_in_program(problem, limits, monitor.traced_listener)
     with jax.debug_infs(False):  # a bound is infinite until it is proven
-        return _enclose_on_host(problem, limits, listener, checkpoint)
+        return _enclose_on_host(problem, limits, monitor)
 
 
 def _check(problem: Problem) -> None:
@@ -71,41 +59,38 @@ def _check(problem: Problem) -> None:
         raise ValueError("the total reward needs the whole graph of the model: solve it in one process")
 
 
-def _enclose_on_host(
-    problem: Problem, limits: Limits, listener: Listener | None, checkpoint: Checkpoint | None
-) -> tuple[Encloser, Enclosure]:
-    """What needs the host runs between the programs, so that they have no callback."""
+def _enclose_on_host(problem: Problem, limits: Limits, monitor: Monitor) -> tuple[Encloser, Enclosure]:
+    """The searches of the graph run between the programs, so that those have no callback."""
     bare, (pattern, transitions) = problem.replace(method=None), total_pattern(problem.mdp, problem.policy)
-    saved = None if checkpoint is None else checkpoint.load()
-    if saved is not None:
+    checkpoint = monitor.open(problem, lambda: _operator(bare))
+    if checkpoint is not None and (saved := checkpoint.load()) is not None:
         bare = bare.replace(initial_values=visible(problem.mdp, saved))
     total, run = _start(bare, find_loops(pattern, problem.mdp.stored_loops))
     encloser = Encloser(total.on(transitions), limits, problem.method)
-    go_on = repeatable(_advance, encloser, run, jnp.int32(0))
-
-    def advance(run: Enclosure, most_steps: Any) -> tuple[Enclosure, Glance]:
-        return go_on(encloser.merge(run, pattern) if int(run.phase) == Phase.MERGING else run, most_steps)
-
-    return encloser, run_on_host(advance, run, listener, checkpoint)
+    while int((run := run_on_host(encloser, run, monitor.listener, checkpoint)).phase) == Phase.MERGING:
+        run = encloser.merge(run, pattern)
+    return encloser, run
 
 
 @compiled
-def _enclose_traced(
+def _enclose_in_program(
     problem: Problem, limits: Limits, listener: Listener | None
 ) -> tuple[Encloser, Enclosure]:
     pattern, transitions = total_pattern(problem.mdp, problem.policy)
     total, run = _start(problem, find_loops(pattern, problem.mdp.stored_loops))
     encloser = Encloser(total.on(transitions), limits, problem.method)
 
-    def advance(run: Enclosure, most_steps: Any) -> tuple[Enclosure, Glance]:
+    def until_merging(run: Enclosure) -> Enclosure:
         run = when(run.phase == Phase.MERGING, lambda: encloser.merge(run, pattern), otherwise=run)
-        return _advance(encloser, run, most_steps)
+        return run_in_program(encloser, run, listener)
 
-    return encloser.replace(method=None), run_traced(advance, run, listener)
+    return encloser.replace(method=None), varying.while_loop(
+        lambda run: run.phase != Phase.OVER, until_merging, run
+    )
 
 
 @compiled
-def _operator(problem: Problem) -> Any:
+def _operator(problem: Problem) -> Operator:
     return operator_without_discount(problem.mdp, problem.policy)
 
 
@@ -115,13 +100,6 @@ def _start(problem: Problem, loops: Loops) -> tuple[Total, Enclosure]:
     total = Total.prepare(problem.mdp, problem.policy, loops)
     guess = None if problem.initial_values is None else pad_states(problem.mdp, problem.initial_values)
     return total.on(None), Enclosure.start(total, total.first_values(guess))
-
-
-@compiled
-def _advance(encloser: Encloser, run: Enclosure, most_steps: Array) -> tuple[Enclosure, Glance]:
-    run = encloser.advance(run, most_steps)
-    counts = run.solving.num_steps, run.total_matvecs
-    return run, Glance(run.phase == Phase.OVER, *counts, encloser.error_bound(run), encloser.values(run))
 
 
 @compiled
