@@ -19,8 +19,9 @@ from jddvi.bellman.rounding import accumulated, measure_product_error
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import zero_at
-from jddvi.mdp.model import MDP, row_rewards, unlabelled
+from jddvi.mdp.model import MDP
 from jddvi.mdp.policies import check_policy, storage_policy
+from jddvi.mdp.stored import row_rewards, unlabelled
 from jddvi.mdp.validation import check_model, check_temperature
 from jddvi.transitions import Slots
 

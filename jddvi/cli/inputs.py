@@ -13,8 +13,7 @@ from jddvi.io.common.options import Options
 from jddvi.io.common.spelling import suggestion
 from jddvi.io.files import read_model
 from jddvi.io.sheets.sources import opened
-from jddvi.mdp.episodes import is_running
-from jddvi.mdp.model import allowed_pairs
+from jddvi.mdp.stored import allowed_pairs, is_running
 
 
 def model(args: argparse.Namespace) -> MDP:

@@ -10,7 +10,7 @@ import numpy as np
 from jddvi import MDP, AverageSolution, Progress, Solution, Status, Trajectory
 from jddvi.cli.streams import say
 from jddvi.io.common.labels import as_spreadsheet_text, labels_or_numbers
-from jddvi.mdp.episodes import is_running
+from jddvi.mdp.stored import is_running
 from jddvi.solvers.status import remedy
 
 SECONDS_BETWEEN_REPORTS = 5.0

@@ -20,8 +20,7 @@ from jddvi.io.tables.comments import drop_comments_by_labels
 from jddvi.io.tables.lookup import look_up
 from jddvi.io.tables.policy import read_policy
 from jddvi.io.tables.quantities import read_numbers
-from jddvi.mdp.episodes import is_running
-from jddvi.mdp.model import allowed_pairs
+from jddvi.mdp.stored import allowed_pairs, is_running
 
 _STATE = {"state": POLICY_LAYOUT.names["state"]}
 _DISCOUNT = {"discount": ["discount", "discounts", "discountfactor", "gamma", "γ", "beta", "β"]}

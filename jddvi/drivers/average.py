@@ -9,8 +9,8 @@ from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
 from jddvi.mdp import MDP
 from jddvi.mdp.labels import check_labels
-from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
+from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_model
 from jddvi.solvers.average import (
     solve_for_gain,

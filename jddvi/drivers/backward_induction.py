@@ -15,8 +15,8 @@ from jddvi._base.warning import warn
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.labels import check_labels
-from jddvi.mdp.model import for_solving
 from jddvi.mdp.schedules import Schedule, in_period
+from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_model, check_temperature
 from jddvi.solvers.finite_horizon.solve import HorizonProblem, plan_backward
 from jddvi.solvers.solution import Plan

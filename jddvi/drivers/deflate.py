@@ -13,9 +13,9 @@ from jddvi.deflation.eigensolver import Eigensolver
 from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.qr_iteration import QRIteration
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import pad_states, visible, zero_at
-from jddvi.mdp.model import unlabelled
+from jddvi.mdp.episodes import zero_at
 from jddvi.mdp.policies import check_policy
+from jddvi.mdp.stored import pad_states, unlabelled, visible
 from jddvi.mdp.validation import check_discounted, check_model
 
 

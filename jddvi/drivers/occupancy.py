@@ -11,8 +11,7 @@ from jddvi._base.types import Numbers
 from jddvi.bellman import PolicyOperator
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import largest_discount
-from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.model import unlabelled
+from jddvi.mdp.stored import pad_states, unlabelled, visible
 from jddvi.mdp.validation import check_discounted, check_distribution
 from jddvi.solvers.discounted.criterion import Discounted
 from jddvi.solvers.problem import Problem

@@ -10,8 +10,7 @@ from jddvi.graph.reach import may_reach
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.ends import Ends
-from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.model import unlabelled
+from jddvi.mdp.stored import pad_states, unlabelled, visible
 from jddvi.mdp.validation import check_model, check_state_values
 
 

@@ -16,9 +16,9 @@ from jddvi._base.types import Numbers
 from jddvi.bellman.builders import undiscounted_operator
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import discount_of, terminal_payment
-from jddvi.mdp.model import row_rewards, unlabelled
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule
+from jddvi.mdp.stored import row_rewards, unlabelled
 from jddvi.mdp.validation import check_model
 from jddvi.solvers.finite_horizon.period import takes_allowed_actions
 

@@ -12,9 +12,9 @@ from jddvi.bellman.builders import chain_without_discount
 from jddvi.graph.reach import ancestors
 from jddvi.linear.undiscounted import limit
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
+from jddvi.mdp.stored import pad_states, visible
+from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_distribution, check_model
 from jddvi.solvers.solution import state_name
 from jddvi.solvers.status import ConvergenceWarning

@@ -15,7 +15,8 @@ from jddvi._base.pytree import stop_gradient
 from jddvi._base.types import Numbers
 from jddvi._base.user_code.tracing import freeze_record
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import pad_states, visible, zero_at
+from jddvi.mdp.episodes import zero_at
+from jddvi.mdp.stored import pad_states, visible
 from jddvi.mdp.validation import check_discounted
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import products_used, traits_of

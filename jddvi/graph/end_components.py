@@ -4,24 +4,19 @@ The analysis runs on the host. A model keeps the result from when it was built, 
 rests on. Where that no longer fits, a solve repeats the analysis, under a transformation by a callback.
 """
 
-import dataclasses
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi._base import checks
 from jddvi._base.batching import when
 from jddvi._base.callbacks import on_host
 from jddvi._base.numerics import is_concrete
 from jddvi._base.underflow import exact_sign
 from jddvi.graph.searches import Graph
 from jddvi.transitions import Storage
-
-if TYPE_CHECKING:
-    from jddvi.mdp.model import MDP
 
 # The signs of an amount, beside −1, 0 and 1. `UNSURE` is that of a sum whose terms cancel to within rounding.
 BARRED, UNSURE = -2, 2
@@ -119,24 +114,6 @@ class Loops(NamedTuple):
     fingerprint: Array
 
 
-def with_loops(mdp: "MDP") -> "MDP":
-    """The model with its analysis, if it is an episodic table with no discount.
-
-    A model without terminal states is more likely meant for a finite horizon or an average, which need none.
-    """
-    if not (mdp.is_undiscounted and mdp.transitions.is_tabulated and mdp.stored_terminal is not None):
-        return mdp if mdp.stored_loops is None else dataclasses.replace(mdp, stored_loops=None)
-    if not is_concrete(mdp) or np.ndim(mdp.discount):
-        return mdp
-    with jax.ensure_compile_time_eval():
-        return dataclasses.replace(mdp, stored_loops=find_loops(model_pattern(mdp), mdp.stored_loops))
-
-
-def model_pattern(mdp: "MDP") -> Pattern:
-    parts = mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal, mdp.stored_terminal_values
-    return Pattern(mdp.transitions, *_model_signs(mdp.transitions, *parts))
-
-
 def find_loops(pattern: Pattern, known: Loops | None) -> Loops:
     """The analysis of a pattern: the `known` one, if it is of this pattern."""
     if known is not None and known.is_open.shape != pattern.signs.shape:
@@ -215,18 +192,6 @@ def _shapes(pattern: Pattern) -> Loops:
     numbers, flags = (jax.ShapeDtypeStruct(pattern.terminal.shape, dtype) for dtype in (np.int32, bool))
     pairs = jax.ShapeDtypeStruct(pattern.signs.shape, bool)
     return Loops._make([numbers, *[flags] * 6, numbers, pairs, pairs, jax.ShapeDtypeStruct((2,), np.uint32)])
-
-
-@jax.jit
-def _model_signs(
-    transitions: Storage,
-    rewards: Array | None,
-    mask: Array | None,
-    terminal: Array | None,
-    worth: Array | None,
-) -> tuple[Array, ...]:
-    rewards = None if rewards is None else checks.apply_flags(rewards, mask, terminal).T
-    return Pattern.of(transitions, rewards, terminal, worth)[1:]
 
 
 def _sign(amounts: Array) -> Array:

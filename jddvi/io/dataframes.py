@@ -16,7 +16,7 @@ from jddvi.io.files import check_table, read_table
 from jddvi.io.sheets.frames import is_frame
 from jddvi.io.sheets.sources import Path, is_path, sheet_of_frame
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import is_running
+from jddvi.mdp.stored import is_running
 
 _LIBRARIES = ("pandas", "polars", "pyarrow")
 

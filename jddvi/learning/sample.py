@@ -11,8 +11,8 @@ from jddvi.bellman.builders import control_operator, policy_operator
 from jddvi.learning.transitions import Transitions
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import discount_of, largest_discount, terminal_payment, with_one_discount
-from jddvi.mdp.model import row_rewards
 from jddvi.mdp.policies import check_policy, storage_policy
+from jddvi.mdp.stored import row_rewards
 from jddvi.mdp.validation import check_model
 
 # A draw reads a whole row, so draws are made in batches that read about this many probabilities.

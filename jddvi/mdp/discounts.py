@@ -5,7 +5,7 @@ probability 1 − γ(s, a)/γ. That model has the same discounted transitions, a
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,8 @@ from jddvi._base import checks, masks
 from jddvi._base.entry import compiled
 from jddvi._base.numerics import is_concrete
 from jddvi._base.underflow import cast_probabilities
-from jddvi.mdp.episodes import pad_states, visible
-from jddvi.mdp.stacks import batch_shape, for_all_models
+from jddvi.mdp.stored import Model, Stored, batch_shape, for_all_models, pad_states, visible
 from jddvi.transitions.leaky import Leaky
-
-if TYPE_CHECKING:
-    from jddvi.mdp.model import MDP
 
 # Any γ at or above the largest discount gives the same values. At 0, the derivatives would be lost.
 LEAST_COMMON_DISCOUNT = 2.0**-60
@@ -46,7 +42,7 @@ def check_discount_shape(discount: Any, num_states: int, num_actions: int) -> An
     return discount
 
 
-def check_varying_discount(mdp: "MDP", discount: Any) -> Any:
+def check_varying_discount(mdp: Stored, discount: Any) -> Any:
     """Discounts by state or by pair for a model or a stack of them, as an array."""
     discount, (by_state, by_pair) = as_discounts(discount), _varying_shapes(mdp)
     if discount.shape not in (by_state, by_pair):
@@ -54,7 +50,7 @@ def check_varying_discount(mdp: "MDP", discount: Any) -> Any:
     return discount
 
 
-def with_discount(mdp: "MDP", given: Any, may_vary: bool = True) -> "MDP":
+def with_discount(mdp: Model, given: Any, may_vary: bool = True) -> Model:
     """The model with a new discount. An array that is not by state or by pair has one for each model."""
     by_state, by_pair = _varying_shapes(mdp)
     if may_vary and given.shape in (by_state, by_pair):
@@ -68,7 +64,7 @@ def with_discount(mdp: "MDP", given: Any, may_vary: bool = True) -> "MDP":
     )
 
 
-def with_one_discount(mdp: "MDP") -> "MDP":
+def with_one_discount(mdp: Model) -> Model:
     """A model with one discount and the same values: `mdp` itself, or one with one more hidden state."""
     if mdp.stored_discounts is None:
         return mdp
@@ -78,13 +74,13 @@ def with_one_discount(mdp: "MDP") -> "MDP":
     return dataclasses.replace(mdp, transitions=transitions, stored_discounts=None, **fields)
 
 
-def discount_of(mdp: "MDP", state: Array, action: Array) -> Array:
+def discount_of(mdp: Stored, state: Array, action: Array) -> Array:
     """What discounts the future after one allowed pair, outside the terminal states."""
     discounts = mdp.stored_discounts
     return mdp.discount if discounts is None else discounts[(state, action)[: discounts.ndim]]
 
 
-def terminal_payment(mdp: "MDP", discount: Array, next_state: Array) -> Array | float:
+def terminal_payment(mdp: Stored, discount: Array, next_state: Array) -> Array | float:
     """What a step with this discount pays for the state that it reaches: its discounted terminal value."""
     if mdp.stored_terminal_values is None:
         return 0.0
@@ -95,17 +91,17 @@ def terminal_payment(mdp: "MDP", discount: Array, next_state: Array) -> Array | 
     return jnp.where(is_doomed, -jnp.inf, discount * jnp.where(is_dead_end, 0, worth))
 
 
-def largest_discount(mdp: "MDP") -> Array:
+def largest_discount(mdp: Stored) -> Array:
     """`mdp.discount`, computed from the leaves as they are now, and with its derivative."""
     return mdp.discount if mdp.stored_discounts is None else _counted(mdp, 0).max()
 
 
-def _varying_shapes(mdp: "MDP") -> tuple[tuple[int, ...], tuple[int, ...]]:
+def _varying_shapes(mdp: Stored) -> tuple[tuple[int, ...], tuple[int, ...]]:
     by_state = (*(np.shape(mdp.discount) or batch_shape(mdp)), mdp.num_states)
     return by_state, (*by_state, mdp.num_actions)
 
 
-def _with_varying(mdp: "MDP", given: Any, by_pair: bool) -> "MDP":
+def _with_varying(mdp: Model, given: Any, by_pair: bool) -> Model:
     flags, axes = _flags(mdp, by_pair), (-2, -1) if by_pair else (-1,)
     counted = checks.check_discount(_where_all(flags, given, 0), mdp.dtype, may_be_one=True, axes=len(axes))
     largest = counted.max(axis=axes)
@@ -126,7 +122,7 @@ def _with_varying(mdp: "MDP", given: Any, by_pair: bool) -> "MDP":
     )
 
 
-def _flags(mdp: "MDP", by_pair: bool) -> list[Any]:
+def _flags(mdp: Stored, by_pair: bool) -> list[Any]:
     """Arrays that are all True where a discount counts: outside terminal states, and for allowed actions."""
 
     def shown(array: Any, axis: int) -> Any:
@@ -146,14 +142,14 @@ def _where_all(flags: list[Any], array: Any, otherwise: Any) -> Any:
     return array
 
 
-def _counted(mdp: "MDP", otherwise: Any) -> Array:
+def _counted(mdp: Stored, otherwise: Any) -> Array:
     """The discounts of the states that are not hidden, with another number where they do not count."""
     discounts: Any = mdp.stored_discounts
     return _where_all(_flags(mdp, discounts.ndim == 2), visible(mdp, discounts), otherwise)
 
 
 @compiled
-def _lowered_parts(mdp: "MDP") -> tuple[Array, Array, dict[str, Any]]:
+def _lowered_parts(mdp: Stored) -> tuple[Array, Array, dict[str, Any]]:
     # The values do not depend on γ, so their whole derivative goes through the ratios, also at ties.
     largest = jnp.maximum(lax.stop_gradient(largest_discount(mdp)), LEAST_COMMON_DISCOUNT)
     common = jnp.ones_like(largest) if mdp.is_undiscounted else largest

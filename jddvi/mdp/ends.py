@@ -9,7 +9,8 @@ from jddvi._base.pytree import PyTree
 from jddvi._base.underflow import indicator
 from jddvi.graph.reach import may_reach
 from jddvi.mdp.episodes import zero_at
-from jddvi.mdp.model import MDP, row_rewards
+from jddvi.mdp.model import MDP
+from jddvi.mdp.stored import row_rewards
 from jddvi.transitions import Slots, Storage
 
 

@@ -1,11 +1,6 @@
-"""Terminal states, and the hidden ones among them.
+"""Terminal states, and what they are worth."""
 
-Deflation needs rows that sum to 1, so a transition that ends an episode leads to an extra terminal state.
-Such hidden states come last. Operators count them, and results never show them.
-"""
-
-import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,35 +8,8 @@ from jax import Array
 
 from jddvi._base import checks, masks
 from jddvi._base.numerics import is_concrete
-from jddvi._base.types import AnyArray
 from jddvi._base.warning import warn
-
-if TYPE_CHECKING:
-    from jddvi.mdp.model import MDP
-
-
-def hide_states(mdp: "MDP", num_states: int) -> "MDP":
-    """Keep the states from `num_states` on, which must be terminal, out of every result."""
-    return dataclasses.replace(mdp, num_states=num_states)
-
-
-def is_running(mdp: "MDP") -> np.ndarray:
-    """Which states (S,) of a concrete model are not terminal."""
-    return np.ones(mdp.num_states, bool) if mdp.terminal is None else ~np.asarray(mdp.terminal)
-
-
-def pad_states(mdp: "MDP", array: Any, axis: int = 0, fill: float = 0) -> Any:
-    """Extend an array over the user's states to the hidden ones."""
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, mdp.transitions.num_states - mdp.num_states)
-    return checks.namespace(array).pad(array, widths, constant_values=fill) if widths[axis][1] else array
-
-
-def visible(mdp: "MDP", array: AnyArray, axis: int = 0) -> AnyArray:
-    """Cut the hidden states off an array."""
-    if array.shape[axis] == mdp.num_states:
-        return array
-    return array[(slice(None),) * (axis % array.ndim) + (slice(mdp.num_states),)]
+from jddvi.mdp.stored import Stored, pad_states, visible
 
 
 def zero_at(terminal: Array | None, values: Array) -> Array:
@@ -72,7 +40,7 @@ def warn_of_unpaid_rewards(rewards: np.ndarray, terminal: np.ndarray) -> None:
         )
 
 
-def check_terminal_values(mdp: "MDP", values: Any) -> Any:
+def check_terminal_values(mdp: Stored, values: Any) -> Any:
     """Optional `terminal_values`, as an array over all states that is 0 where they are not terminal."""
     if values is None:
         return None
@@ -111,5 +79,5 @@ def check_terminal_values(mdp: "MDP", values: Any) -> Any:
     return pad_states(mdp, stored, axis=-1)
 
 
-def _are_all_hidden(mdp: "MDP", terminal: Any) -> bool:
+def _are_all_hidden(mdp: Stored, terminal: Any) -> bool:
     return bool(terminal.any() and not visible(mdp, terminal, axis=-1).any())

@@ -3,14 +3,12 @@
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ParamSpec
+from typing import ParamSpec
 
 import numpy as np
 
 from jddvi._base.labelled import Axis, check_order, defining_axes, is_labelled
-
-if TYPE_CHECKING:
-    from jddvi.mdp.model import MDP
+from jddvi.mdp.stored import Model, Stored
 
 P = ParamSpec("P")
 
@@ -24,17 +22,17 @@ def as_labels(labels: Sequence[object] | None, name: str, count: int) -> tuple[s
     return texts
 
 
-def ordered_by(*defining: str) -> Callable[[Callable[P, "MDP"]], Callable[P, "MDP"]]:
+def ordered_by(*defining: str) -> Callable[[Callable[P, Model]], Callable[P, Model]]:
     """Check the labels of a constructor's arguments against those of the `defining` ones.
 
     The model remembers them for `check_labels`, outside its pytree, which stays that of an unlabelled model.
     """
 
-    def decorate(constructor: Callable[P, "MDP"]) -> Callable[P, "MDP"]:
+    def decorate(constructor: Callable[P, Model]) -> Callable[P, Model]:
         signature = inspect.signature(constructor)
 
         @functools.wraps(constructor)
-        def build(*args: P.args, **options: P.kwargs) -> "MDP":
+        def build(*args: P.args, **options: P.kwargs) -> Model:
             others = dict(signature.bind(*args, **options).arguments)
             others.pop("cls", None)
             axes = check_order(defining_axes(**{name: others.pop(name) for name in defining}), **others)
@@ -48,7 +46,7 @@ def ordered_by(*defining: str) -> Callable[[Callable[P, "MDP"]], Callable[P, "MD
     return decorate
 
 
-def check_labels(mdp: "MDP", **arguments: object) -> None:
+def check_labels(mdp: Stored, **arguments: object) -> None:
     """Refuse a data frame or a Series whose labels are not in the model's order."""
     if not any(map(is_labelled, arguments.values())):
         return

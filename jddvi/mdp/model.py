@@ -2,11 +2,9 @@
 
 import dataclasses
 from collections.abc import Callable
-from contextlib import nullcontext
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
@@ -15,9 +13,7 @@ from jddvi._base import checks
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.labelled import check_order
 from jddvi._base.numerics import is_concrete, to_device
-from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import Matrices, Numbers
-from jddvi.graph.end_components import Loops, with_loops
 from jddvi.mdp.build.factored_tables import afterstate_table, by_state, shock_table
 from jddvi.mdp.build.functions import check_every_row, function_storage
 from jddvi.mdp.build.pair_lists import pair_table
@@ -29,18 +25,30 @@ from jddvi.mdp.discounts import (
     check_discount_shape,
     check_varying_discount,
     with_discount,
-    with_one_discount,
 )
-from jddvi.mdp.episodes import check_terminal_values, pad_states, visible
+from jddvi.mdp.episodes import check_terminal_values
 from jddvi.mdp.labels import as_labels, check_labels, ordered_by
-from jddvi.mdp.stacks import batch_shape, for_all_models, for_each_model
-from jddvi.mdp.structure import attach_memo, find_structure, memo_of, with_structure
+from jddvi.mdp.stored import (
+    Stored,
+    batch_shape,
+    computed_rewards,
+    for_all_models,
+    for_each_model,
+    pad_states,
+    whole_mask,
+)
+from jddvi.mdp.structure import (
+    analysed,
+    attach_memo,
+    find_structure,
+    with_structure,
+)
 from jddvi.transitions import Storage
 
 _DISCOUNT_FIELDS = "discount", "stored_discounts"
 
 
-class MDP(PyTree):
+class MDP(Stored):
     """A Markov decision process with S states and A actions: an immutable pytree, built by a `from_*` method.
 
     Its probabilities, rewards and discount are leaves. The constructors share these arguments:
@@ -68,22 +76,6 @@ class MDP(PyTree):
         state_labels: the names of the states, or None.
         action_labels: the names of the actions, or None.
     """
-
-    # The stored parts may have more than `num_states` rows: see `episodes.py`.
-    transitions: Storage
-    stored_rewards: Array | None
-    discount: Array
-    stored_mask: Array | None
-    stored_terminal: Array | None
-    num_states: int = static()
-    state_labels: tuple[str, ...] | None = static(default=None)
-    action_labels: tuple[str, ...] | None = static(default=None)
-    stored_terminal_values: Array | None = None
-    # The discount is a leaf, so a compiled program can tell only by this flag that it is 1.
-    is_undiscounted: bool = static(default=False)
-    stored_loops: Loops | None = None
-    stored_discounts: Array | None = None  # by state or by pair: see `discounts.py`
-    entry_roundings: Array | None = None  # of a probability that `compress` added up from repeated entries
 
     @classmethod
     @transferring
@@ -387,62 +379,13 @@ class MDP(PyTree):
             check_every_row(storage)
         return assemble(Table(storage, None, None, None), discount, None)
 
-    @property
-    def num_actions(self) -> int:
-        """A, the number of actions."""
-        return self.transitions.num_actions
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The floating-point type of the model, and of every result."""
-        return self.transitions.dtype
-
-    @property
-    def rewards(self) -> Array:
-        """Expected rewards (S, A): −inf where an action is not allowed, and 0 in terminal states."""
-        rewards = self.stored_rewards
-        if rewards is None:
-            _check_indices(self, "rewards")
-            rewards = for_each_model(self, _computed_rewards, self.transitions)
-        return visible(self, rewards, axis=-2)
-
-    @property
-    def action_mask(self) -> Array | None:
-        """The mask (S, A) that the model was built with, or None."""
-        mask = _whole_mask(self)
-        return None if mask is None else visible(self, mask, axis=-2)
-
-    @property
-    def terminal(self) -> Array | None:
-        """The terminal states (S,) that the model was built with, or None."""
-        return None if self.stored_terminal is None else visible(self, self.stored_terminal, axis=-1)
-
-    @property
-    def terminal_values(self) -> Array | None:
-        """What the terminal states are worth, as (S,) with 0 in the other states; or None if not given."""
-        values = self.stored_terminal_values
-        return None if values is None else visible(self, values, axis=-1)
-
-    @property
-    def varying_discount(self) -> Array | None:
-        """The discounts (S,) or (S, A) that the model was given, or None if it has one for all states."""
-        discounts = self.stored_discounts
-        return None if discounts is None else visible(self, discounts, axis=self.discount.ndim)
-
-    @transferring
-    def to_dense(self) -> Array:
-        """The probabilities as (S, A, S). A row sums to less than 1 where a transition ends the episode."""
-        _check_indices(self, "to_dense()")
-        dense = for_each_model(self, _to_dense, self.transitions)
-        return visible(self, visible(self, dense, axis=-3), axis=-1)
-
     @transferring
     def tabulate(self) -> "MDP":
         """The same model as a table, which is faster to solve than a function and takes S·A·B entries."""
         if self.transitions.is_tabulated:
             return self
         transitions, rewards = for_each_model(self, _tabulate, self.transitions, self.stored_rewards)
-        return _analysed(dataclasses.replace(self, transitions=transitions, stored_rewards=rewards))
+        return analysed(dataclasses.replace(self, transitions=transitions, stored_rewards=rewards))
 
     @transferring
     def compress(self) -> "MDP":
@@ -461,7 +404,7 @@ class MDP(PyTree):
             True
         """
         structure = None if batch_shape(self) else find_structure(self)
-        return self if structure is None else _analysed(with_structure(self, structure))
+        return self if structure is None else analysed(with_structure(self, structure))
 
     @transferring
     def replace(self, **fields: Any) -> "MDP":
@@ -529,7 +472,7 @@ class MDP(PyTree):
             placed = {name: jax.tree.map(_to_device, getattr(mdp, name)) for name in _DISCOUNT_FIELDS}
             mdp = dataclasses.replace(mdp, **placed)
         # A model that was built from traced arrays has no analysis, and gaining one would change its tree.
-        return mdp if self.is_undiscounted and self.stored_loops is None else _analysed(mdp)
+        return mdp if self.is_undiscounted and self.stored_loops is None else analysed(mdp)
 
     def __repr__(self) -> str:
         if not hasattr(self.discount, "dtype"):
@@ -547,66 +490,9 @@ class MDP(PyTree):
         rewards = pad_states(self, checks.cast_rewards(rewards, self.dtype), axis=-2)
         flags = [
             np.asarray(x) if x is not None and is_concrete(x) else x
-            for x in (_whole_mask(self), self.stored_terminal)
+            for x in (whole_mask(self), self.stored_terminal)
         ]
         return _to_device(checks.check_rewards(rewards, *flags))
-
-
-def row_rewards(mdp: MDP) -> Array | None:
-    """The rewards as `Storage.map_rows` takes them: (A, S), or None if the storage form has its own."""
-    if mdp.stored_rewards is None:
-        return None
-    # Leaves can change after a constructor has checked them, so the mask is applied again.
-    return checks.apply_flags(mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal).T
-
-
-def unlabelled(mdp: MDP) -> MDP:
-    """The model without its labels, which are static and would make `jit` compile again."""
-    return dataclasses.replace(mdp, state_labels=None, action_labels=None)
-
-
-def for_solving(mdp: MDP) -> MDP:
-    """The model without its labels, and compressed if its constructor left that to the first solve."""
-    memo, mdp = memo_of(mdp), unlabelled(mdp)
-    if memo is None or memo.structure is None:
-        return mdp
-    with jax.ensure_compile_time_eval() if is_concrete(mdp) else nullcontext():
-        compressed, (plain_loops, loops) = with_structure(mdp, memo.structure), memo.loops
-    if mdp.stored_loops is not None and mdp.stored_loops is not plain_loops and is_concrete(compressed):
-        memo.loops = _, loops = mdp.stored_loops, _analysed(compressed).stored_loops
-    return dataclasses.replace(compressed, stored_loops=None if mdp.stored_loops is None else loops)
-
-
-def reward_array(mdp: MDP) -> Array | None:
-    """The array that holds the rewards, in whichever layout; None if they are computed or sharded."""
-    return mdp.transitions.own_rewards if mdp.stored_rewards is None else mdp.stored_rewards
-
-
-def allowed_pairs(mdp: MDP) -> np.ndarray | sp.csr_array:
-    """Which actions (S, A) a concrete model allows outside terminal states. It is sparse if the model is."""
-    if mdp.stored_rewards is not None:
-        return visible(mdp, np.asarray(mdp.stored_rewards)) != -np.inf
-    if mdp.transitions.own_rewards is None:
-        return np.asarray(mdp.rewards) != -np.inf
-    listed = mdp.transitions.factors(None)
-    assert listed is not None
-    pairs = np.divmod(listed.pairs[listed.rewards != -np.inf], mdp.num_actions)
-    return sp.csr_array((np.ones(len(pairs[0]), bool), pairs), shape=(mdp.num_states, mdp.num_actions))
-
-
-def _check_indices(mdp: MDP, name: str) -> None:
-    if any(getattr(leaf, "dtype", None) == jax.dtypes.float0 for leaf in jax.tree.leaves(mdp.transitions)):
-        raise ValueError(
-            f"{name} needs the model's indices, which a derivative of a whole model lacks. Differentiate "
-            "with respect to the array that the constructor or replace is given instead"
-        )
-
-
-def _whole_mask(mdp: MDP) -> Array | None:
-    """The mask over all states, wherever the model keeps it."""
-    if mdp.transitions.own_rewards is None:
-        return mdp.stored_mask
-    return for_each_model(mdp, _listed_mask, mdp.transitions)
 
 
 def assemble(table: Table, discount: Any, terminal_values: Any) -> MDP:
@@ -619,17 +505,7 @@ def assemble(table: Table, discount: Any, terminal_values: Any) -> MDP:
     mdp = to_device(mdp)
     if table.may_have_structure:
         attach_memo(mdp.transitions)
-    return _analysed(mdp)
-
-
-def _analysed(mdp: MDP) -> MDP:
-    """The model with the loops of the model that is solved in its place."""
-    if mdp.stored_discounts is None or not mdp.is_undiscounted:
-        return with_loops(mdp)
-    if not is_concrete(mdp) or np.ndim(mdp.discount):
-        return mdp
-    with jax.ensure_compile_time_eval():
-        return dataclasses.replace(mdp, stored_loops=with_loops(with_one_discount(mdp)).stored_loops)
+    return analysed(mdp)
 
 
 def _to_device(array: Any) -> Array:
@@ -637,26 +513,10 @@ def _to_device(array: Any) -> Array:
     return jax.device_put(array) if is_concrete(array) else array
 
 
-@compiled
-def _computed_rewards(transitions: Storage) -> Array:
-    unused = jnp.zeros(transitions.num_states, transitions.dtype)
-    return transitions.map_rows(lambda _, rewards, __: rewards, unused, None).T
-
-
 def _with_rewards(transitions: Storage, rewards: Array) -> Storage:
     return transitions.with_rewards(rewards.T)
 
 
 @compiled
-def _listed_mask(transitions: Storage) -> Array | None:
-    return transitions.action_mask()
-
-
-@compiled
-def _to_dense(transitions: Storage) -> Array:
-    return transitions.to_dense()
-
-
-@compiled
 def _tabulate(transitions: Storage, rewards: Array | None) -> tuple[Storage, Array]:
-    return transitions.tabulate(), _computed_rewards(transitions) if rewards is None else rewards
+    return transitions.tabulate(), computed_rewards(transitions) if rewards is None else rewards

@@ -9,9 +9,9 @@ from jax import Array
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.underflow import cast_probabilities, kept_positive
-from jddvi.mdp.episodes import pad_states
 from jddvi.mdp.labels import check_labels
-from jddvi.mdp.model import MDP, allowed_pairs, reward_array
+from jddvi.mdp.model import MDP
+from jddvi.mdp.stored import allowed_pairs, pad_states, reward_array
 
 
 def check_policy(mdp: MDP, policy: Any) -> Any:

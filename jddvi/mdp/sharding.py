@@ -18,7 +18,8 @@ from jddvi._base.devices import along_first_axis, automatic_mesh, on_all_process
 from jddvi._base.types import Numbers
 from jddvi.mdp.build import functions
 from jddvi.mdp.discounts import check_discount_shape, with_discount
-from jddvi.mdp.model import MDP, row_rewards
+from jddvi.mdp.model import MDP
+from jddvi.mdp.stored import row_rewards
 from jddvi.mdp.validation import check_model
 from jddvi.transitions import Function, Successors
 from jddvi.transitions.sharded import Sharded

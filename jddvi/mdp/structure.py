@@ -6,7 +6,8 @@ plain form, and keeps the other outside the leaves.
 """
 
 import dataclasses
-from typing import TYPE_CHECKING, NamedTuple
+from contextlib import nullcontext
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,16 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete, to_device
-from jddvi.graph.end_components import Loops
+from jddvi.graph.end_components import Loops, Pattern, find_loops
 from jddvi.mdp.build.distinct import Matrix, distinct_rows
 from jddvi.mdp.build.layouts import store_pairs
 from jddvi.mdp.build.pair_tables import PairList, are_few, store_list
 from jddvi.mdp.build.rows import Rows, sparse_if_worthwhile
+from jddvi.mdp.discounts import (
+    with_one_discount,
+)
+from jddvi.mdp.stored import Model, Stored, unlabelled
 from jddvi.transitions import Storage
-
-if TYPE_CHECKING:
-    from jddvi.mdp.model import MDP
 
 
 class Structure(NamedTuple):
@@ -49,14 +51,36 @@ def attach_memo(transitions: Storage) -> None:
     vars(transitions)["_memo"] = Memo()
 
 
-def memo_of(mdp: "MDP") -> Memo | None:
+def for_solving(mdp: Model) -> Model:
+    """The model without its labels, and compressed if its constructor left that to the first solve."""
+    memo, mdp = memo_of(mdp), unlabelled(mdp)
+    if memo is None or memo.structure is None:
+        return mdp
+    with jax.ensure_compile_time_eval() if is_concrete(mdp) else nullcontext():
+        compressed, (plain_loops, loops) = with_structure(mdp, memo.structure), memo.loops
+    if mdp.stored_loops is not None and mdp.stored_loops is not plain_loops and is_concrete(compressed):
+        memo.loops = _, loops = mdp.stored_loops, analysed(compressed).stored_loops
+    return dataclasses.replace(compressed, stored_loops=None if mdp.stored_loops is None else loops)
+
+
+def analysed(mdp: Model) -> Model:
+    """The model with the loops of the model that is solved in its place."""
+    if mdp.stored_discounts is None or not mdp.is_undiscounted:
+        return with_loops(mdp)
+    if not is_concrete(mdp) or np.ndim(mdp.discount):
+        return mdp
+    with jax.ensure_compile_time_eval():
+        return dataclasses.replace(mdp, stored_loops=with_loops(with_one_discount(mdp)).stored_loops)
+
+
+def memo_of(mdp: Stored) -> Memo | None:
     memo = vars(mdp.transitions).get("_memo")
     if memo is not None and not memo.is_searched:
         memo.structure, memo.is_searched = find_structure(mdp), True
     return memo
 
 
-def find_structure(mdp: "MDP") -> Structure | None:
+def find_structure(mdp: Stored) -> Structure | None:
     """None if the table has no faster form, or cannot be read now."""
     plain, flags = mdp.transitions, (mdp.stored_mask, mdp.stored_terminal)
     if not is_concrete(plain, flags) or (matrix := plain.plain_rows()) is None:
@@ -82,7 +106,7 @@ def find_structure(mdp: "MDP") -> Structure | None:
     return Structure(*to_device((found, np.int32(roundings) if roundings else None)))
 
 
-def with_structure(mdp: "MDP", structure: Structure) -> "MDP":
+def with_structure(mdp: Model, structure: Structure) -> Model:
     """The same model in the faster form, still without the analysis of its loops."""
     transitions, roundings = structure
     mdp = dataclasses.replace(mdp, transitions=transitions, entry_roundings=roundings, stored_loops=None)
@@ -111,3 +135,33 @@ def _without_repeats(given: sp.csr_array) -> tuple[Matrix, int]:
     lengths = np.diff(matrix.indptr)
     matrix.sum_duplicates()
     return matrix, int((lengths - np.diff(matrix.indptr)).max())
+
+
+def with_loops(mdp: Model) -> Model:
+    """The model with its analysis, if it is an episodic table with no discount.
+
+    A model without terminal states is more likely meant for a finite horizon or an average, which need none.
+    """
+    if not (mdp.is_undiscounted and mdp.transitions.is_tabulated and mdp.stored_terminal is not None):
+        return mdp if mdp.stored_loops is None else dataclasses.replace(mdp, stored_loops=None)
+    if not is_concrete(mdp) or np.ndim(mdp.discount):
+        return mdp
+    with jax.ensure_compile_time_eval():
+        return dataclasses.replace(mdp, stored_loops=find_loops(model_pattern(mdp), mdp.stored_loops))
+
+
+def model_pattern(mdp: Stored) -> Pattern:
+    parts = mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal, mdp.stored_terminal_values
+    return Pattern(mdp.transitions, *_model_signs(mdp.transitions, *parts))
+
+
+@jax.jit
+def _model_signs(
+    transitions: Storage,
+    rewards: Array | None,
+    mask: Array | None,
+    terminal: Array | None,
+    worth: Array | None,
+) -> tuple[Array, ...]:
+    rewards = None if rewards is None else checks.apply_flags(rewards, mask, terminal).T
+    return Pattern.of(transitions, rewards, terminal, worth)[1:]

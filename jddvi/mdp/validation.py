@@ -8,7 +8,7 @@ import numpy as np
 from jddvi._base import checks
 from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import MDP
-from jddvi.mdp.stacks import batch_shape
+from jddvi.mdp.stored import batch_shape
 
 
 def check_model(mdp: Any) -> None:

@@ -20,7 +20,7 @@ from jddvi.graph.reach import ancestors, closure, leads_into
 from jddvi.linear.discounted import inverse_row_sums
 from jddvi.linear.search import Equation, Linearization, Search
 from jddvi.linear.undiscounted import MOVING, Lazy, deviation, limit
-from jddvi.mdp.episodes import pad_states, visible
+from jddvi.mdp.stored import pad_states, visible
 from jddvi.solvers.limits import Limits
 from jddvi.solvers.problem import Problem
 from jddvi.solvers.progress import Listener

@@ -9,8 +9,8 @@ from jddvi._base.pytree import PyTree, static
 from jddvi.deflation.precision import rough_corrections
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
-from jddvi.mdp.model import for_solving
 from jddvi.mdp.policies import check_policy
+from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_model, check_state_values, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method

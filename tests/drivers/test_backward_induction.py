@@ -12,7 +12,7 @@ from scipy.special import logsumexp
 
 import jddvi
 from jddvi import MDP, backward_induction
-from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.stored import hide_states
 from jddvi.transitions import Dense
 from tests import catalog, reference
 

@@ -10,7 +10,7 @@ import pytest
 from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 
 import jddvi
-from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.stored import hide_states
 from tests import reference, transformations
 
 

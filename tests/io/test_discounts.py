@@ -10,8 +10,8 @@ from quantecon.markov import DiscreteDP
 
 import jddvi
 from jddvi import MDP
-from jddvi.graph.end_components import model_pattern
 from jddvi.io import from_gymnasium, from_mdptoolbox, from_quantecon, load, save
+from jddvi.mdp.structure import model_pattern
 from tests.io.tables import altered_npz
 
 FORMAT_4, FORMAT_5 = (Path(__file__).with_name(f"format_{version}.npz") for version in (4, 5))

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jddvi
-from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.stored import hide_states
 from tests import catalog
 
 KEY, NUM_SAMPLES = jax.random.key(0), 30_000

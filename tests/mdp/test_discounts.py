@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jddvi
 from jddvi import MDP
-from jddvi.graph.end_components import model_pattern
 from jddvi.mdp.discounts import with_one_discount
+from jddvi.mdp.structure import model_pattern
 from tests import catalog, reference
 
 S, A, INF = 12, 3, np.inf

@@ -12,7 +12,7 @@ import jddvi
 from experiments import field, workloads
 from jddvi import MDP
 from jddvi.mdp.build import distinct
-from jddvi.mdp.model import for_solving
+from jddvi.mdp.structure import for_solving
 from jddvi.transitions import Composed, Dense, Pairs, Ragged, Successors, Windows
 from tests import catalog
 

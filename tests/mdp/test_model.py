@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jddvi
 from jddvi import MDP, Status
-from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.stored import hide_states
 from tests import catalog, reference
 
 CONSTRUCTORS = ["dense", "successors", "sparse"]

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jddvi
 from jddvi import MDP
 from jddvi.mdp import structure
-from jddvi.mdp.model import for_solving
+from jddvi.mdp.structure import for_solving
 from jddvi.transitions import Dense, Diagonals, Pairs, Successors, Windows
 from tests import catalog, reference
 

@@ -13,7 +13,7 @@ from jddvi.io.adapters.gymnasium_rewards import Step, wrapped_rewards
 from jddvi.io.common.entries import discount_field, expected_rewards, from_entries
 from jddvi.mdp import MDP
 from jddvi.mdp.build.row_sums import check_row_sums
-from jddvi.mdp.episodes import hide_states
+from jddvi.mdp.stored import hide_states
 
 
 def from_gymnasium(

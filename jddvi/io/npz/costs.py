@@ -9,7 +9,7 @@ import weakref
 from jax import Array
 
 from jddvi.mdp import MDP
-from jddvi.mdp.model import reward_array
+from jddvi.mdp.stored import reward_array
 
 _negated: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
 

@@ -16,7 +16,8 @@ from jddvi.io.npz import factors as npz_factors
 from jddvi.io.npz.archives import Schema, check_indices, check_lengths, damaged, read_arrays
 from jddvi.io.npz.costs import holds_costs, note_costs
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import hide_states, pays
+from jddvi.mdp.episodes import pays
+from jddvi.mdp.stored import hide_states
 
 # No array is optional, so that none can go missing unseen.
 _EVERY_FORMAT = {

@@ -11,8 +11,7 @@ from jddvi.io.tables.lookup import look_up
 from jddvi.io.tables.quantities import as_probabilities, read_numbers
 from jddvi.io.tables.sums import Distributions, check_sums, differing_column
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import is_running
-from jddvi.mdp.model import allowed_pairs
+from jddvi.mdp.stored import allowed_pairs, is_running
 
 
 def read_policy(sheet: Sheet, mdp: MDP, *, normalize: bool, decimal: str | None) -> np.ndarray:

@@ -18,8 +18,9 @@ from jddvi.io.tables.typos import warn_of_typos
 from jddvi.mdp import MDP
 from jddvi.mdp.build.pair_tables import PairList, listed_table
 from jddvi.mdp.build.parts import Options as ModelOptions
-from jddvi.mdp.episodes import hide_states, pays
+from jddvi.mdp.episodes import pays
 from jddvi.mdp.model import assemble
+from jddvi.mdp.stored import hide_states
 
 
 class Parts(NamedTuple):

@@ -11,7 +11,7 @@ from jddvi._base.pytree import PyTree
 from jddvi.bellman.builders import build_operator
 from jddvi.bellman.operators import Backup, ControlOperator, PolicyOperator
 from jddvi.linear.discounted import solve_linear
-from jddvi.mdp.episodes import pad_states
+from jddvi.mdp.stored import pad_states
 from jddvi.mdp.validation import check_discounted
 from jddvi.solvers.implicit import Differentiable, Split
 from jddvi.solvers.problem import Problem

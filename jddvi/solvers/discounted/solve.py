@@ -10,8 +10,7 @@ from jddvi._base.pytree import stop_gradient
 from jddvi._base.user_code.tracing import is_traced
 from jddvi.bellman.builders import control_operator
 from jddvi.mdp import MDP
-from jddvi.mdp.episodes import visible
-from jddvi.mdp.model import row_rewards
+from jddvi.mdp.stored import row_rewards, visible
 from jddvi.solvers.discounted.answer import Answer
 from jddvi.solvers.discounted.criterion import Discounted
 from jddvi.solvers.discounted.loop import Loop

@@ -16,9 +16,9 @@ from jddvi.bellman.builders import undiscounted_operator
 from jddvi.bellman.operators import ControlOperator
 from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
-from jddvi.mdp.episodes import pad_states, visible
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule
+from jddvi.mdp.stored import pad_states, visible
 from jddvi.solvers.finite_horizon.period import Level, Period, as_ones, takes_allowed_actions
 from jddvi.solvers.solution import Plan
 

@@ -16,13 +16,14 @@ from jddvi._base.underflow import indicator
 from jddvi.bellman import Operator, PolicyOperator
 from jddvi.bellman.builders import operator_without_discount, undiscounted_operator
 from jddvi.bellman.maxima import maximum
-from jddvi.graph.end_components import Loops, Pattern, model_pattern
+from jddvi.graph.end_components import Loops, Pattern
 from jddvi.graph.reach import closure, leads_into, surely_reaching
 from jddvi.linear.undiscounted import solve_until
 from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
-from jddvi.mdp.episodes import pad_states
 from jddvi.mdp.policies import storage_policy
+from jddvi.mdp.stored import pad_states
+from jddvi.mdp.structure import model_pattern
 from jddvi.solvers.implicit import Differentiable
 from jddvi.solvers.total.quotient import Choice, Quotient
 from jddvi.transitions import Slots, Storage

@@ -11,7 +11,7 @@ from jddvi._base.pytree import stop_gradient
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
 from jddvi.graph.end_components import Loops, find_loops
-from jddvi.mdp.episodes import pad_states, visible
+from jddvi.mdp.stored import pad_states, visible
 from jddvi.methods.stepping import traits_of
 from jddvi.solvers.implicit import Split, fixed_point
 from jddvi.solvers.limits import Limits
