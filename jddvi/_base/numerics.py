@@ -26,7 +26,7 @@ def is_concrete(*trees: Any) -> bool:
 
 def to_device(tree: Any) -> Any:
     """The tree with its NumPy arrays as JAX arrays, which stay concrete under `jit`."""
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return jax.tree.map(
             lambda x: jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x, tree
         )

@@ -56,7 +56,7 @@ def for_solving(mdp: Model) -> Model:
     memo, mdp = memo_of(mdp), unlabelled(mdp)
     if memo is None or memo.structure is None:
         return mdp
-    with jax.ensure_compile_time_eval() if is_concrete(mdp) else nullcontext():
+    with jax.core.eval_context() if is_concrete(mdp) else nullcontext():
         compressed, (plain_loops, loops) = with_structure(mdp, memo.structure), memo.loops
     if mdp.stored_loops is not None and mdp.stored_loops is not plain_loops and is_concrete(compressed):
         memo.loops = _, loops = mdp.stored_loops, analysed(compressed).stored_loops
@@ -69,7 +69,7 @@ def analysed(mdp: Model) -> Model:
         return with_loops(mdp)
     if not is_concrete(mdp) or np.ndim(mdp.discount):
         return mdp
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return dataclasses.replace(mdp, stored_loops=with_loops(with_one_discount(mdp)).stored_loops)
 
 
@@ -146,7 +146,7 @@ def with_loops(mdp: Model) -> Model:
         return mdp if mdp.stored_loops is None else dataclasses.replace(mdp, stored_loops=None)
     if not is_concrete(mdp) or np.ndim(mdp.discount):
         return mdp
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return dataclasses.replace(mdp, stored_loops=find_loops(model_pattern(mdp), mdp.stored_loops))
 
 

@@ -85,7 +85,7 @@ def test_every_form_of_a_frame_and_its_parquet(form, tmp_path):
     given = FRAMES[form]()
     with told(NO_REWARDS):
         check(from_dataframe(given, 1))
-    pq.write_table(pa.table(given), tmp_path / "matrix.parquet")
+    pq.write_table(pa.table(given.to_arrow() if form == "polars" else given), tmp_path / "matrix.parquet")
     with told(NO_REWARDS):
         check(load(tmp_path / "matrix.parquet", 1))
 
