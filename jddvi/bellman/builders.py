@@ -87,16 +87,16 @@ def control_operator(
 
     Actions that may lead to a `doomed` state are masked, unless a state has no others.
     """
-    rewards, upkeep = jax.tree.map(jnp.asarray, row_rewards(mdp)), None
+    rewards, terminal_rewards = jax.tree.map(jnp.asarray, row_rewards(mdp)), None
     if (terminal_values := Ends.given(mdp).values) is not None:
         # A terminal state stays where it is, so this reward at every step adds up to its value.
-        upkeep = (1 - mdp.discount) * terminal_values
+        terminal_rewards = (1 - mdp.discount) * terminal_values
 
-        def adjusted(risks: Array, rewards: Array, _: Any, upkeep: Array) -> Array:
-            return (rewards if doomed is None else _avoiding(rewards, risks > 0)) + upkeep[None]
+        def adjusted(risks: Array, rewards: Array, _: Any, terminal_rewards: Array) -> Array:
+            return (rewards if doomed is None else _avoiding(rewards, risks > 0)) + terminal_rewards[None]
 
-        dangers = jnp.zeros_like(upkeep) if doomed is None else indicator(doomed, mdp.dtype)
-        rewards = mdp.transitions.map_rewards(adjusted, dangers, rewards, upkeep)
+        dangers = jnp.zeros_like(terminal_rewards) if doomed is None else indicator(doomed, mdp.dtype)
+        rewards = mdp.transitions.map_rewards(adjusted, dangers, rewards, terminal_rewards)
     discount, zero = jnp.asarray(mdp.discount), jnp.zeros((), mdp.dtype)
     product_error = measure_product_error(*lax.stop_gradient((mdp.transitions, rewards)))
     if mdp.entry_roundings is not None:  # they move both a product and the sum that normalises it
@@ -116,7 +116,7 @@ def control_operator(
         product_error,
         soft_error,
         mdp.stored_terminal,
-        upkeep,
+        terminal_rewards,
         temperature,
     )
 
@@ -149,8 +149,8 @@ def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> Po
     storage, unused = control.transitions, jnp.zeros(control.num_states, control.dtype)
     over_rows, earned = (storage.reduce_rows, chosen) if policy.ndim == 1 else (storage.map_rows, mixed)
     rewards, sizes = over_rows(earned, unused, control.row_rewards, policy, control.terminal)
-    if control.upkeep is not None:
-        rewards += control.upkeep
+    if control.terminal_rewards is not None:
+        rewards += control.terminal_rewards
     chain, size = storage.follow(policy), magnitude(lax.stop_gradient(sizes))
     product_error, reward_error = control.product_error, jnp.zeros_like(size)
     if policy.ndim == 2:

@@ -199,7 +199,7 @@ class ControlOperator(Operator):
     """(TV)(s) = max_a Q(s, a), with Q = r + γPV; with a temperature τ, it is τ log Σ_a exp(Q(s, a)/τ)."""
 
     terminal: Array | None
-    upkeep: Array | None  # the part of the rewards that stands for terminal values
+    terminal_rewards: Array | None  # the part of the rewards that stands for terminal values
     temperature: Array | None
 
     @property

@@ -34,19 +34,19 @@ class System(PyTree):
         transposed: whether residuals are measured in the 1-norm, in which the transpose contracts.
         up_to_constant: whether x is sought only up to a constant. If not, no constant is ever added, so a
             state that cannot reach a nonzero residual keeps exactly 0.
-        rough: whether `reduce_residual` works in float32.
+        in_float32: whether `reduce_residual` works in float32.
     """
 
     matrix: Product
     discount: Array
     transposed: bool = static(default=False)
     up_to_constant: bool = static(default=False)
-    rough: bool = static(default=False)
+    in_float32: bool = static(default=False)
 
     def matvec(self, x: Array) -> Array:
         return self.discount * self.matrix.expect(x)[0]
 
-    def in_float32(self) -> "System":
+    def rounded_to_float32(self) -> "System":
         """The same system with cheaper products, if its storage form has them."""
         matrix = self.matrix.astype(np.dtype(np.float32))
         return self.replace(matrix=matrix, discount=self.discount.astype(matrix.dtype))
@@ -147,8 +147,8 @@ def reduce_residual(
     Returns x and the products used. The first cycle has `sweeps` sweeps.
     """
     dtype, scale = residual.dtype, system.measure(residual)
-    if system.rough:
-        system = system.in_float32()
+    if system.in_float32:
+        system = system.rounded_to_float32()
     # At unit size, no square overflows or underflows.
     start = divide(residual - midrange(residual) if system.up_to_constant else residual, scale)
     start = start.astype(system.matrix.dtype)

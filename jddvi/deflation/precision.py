@@ -19,7 +19,7 @@ def float32_pays(size: int, dtype: np.dtype, row_width: int = 1) -> bool:
     return dtype == np.float64 and (size >= MIN_STATES or size * row_width >= MIN_ENTRIES)
 
 
-def rough_corrections(transitions: Storage, discount: Array) -> bool | None:
+def corrects_in_float32(transitions: Storage, discount: Array) -> bool | None:
     """Whether to solve corrections in float32, or None if that depends on a traced discount."""
     if not float32_pays(transitions.num_states, transitions.dtype, transitions.row_width):
         return False

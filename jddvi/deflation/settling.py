@@ -6,7 +6,7 @@ from jax import Array
 from jddvi._base.numerics import divide, matmul, norm
 from jddvi.deflation.basis import normalize
 
-MAX_BLUR = 1e-3  # a direction that rounding makes less certain than this is noise
+MAX_ANGLE_ERROR = 1e-3  # a direction that rounding makes less certain than this is noise
 
 
 def settled_dimension(iterates: Array, noise: Array, tol: Array) -> Array:
@@ -40,4 +40,4 @@ def _without(unit: Array, x: Array) -> Array:
 
 
 def _is_within(misfit: Array, signal: Array, noise: Array, tol: Array) -> Array:
-    return (misfit < tol * signal + noise) & (noise < MAX_BLUR * signal)
+    return (misfit < tol * signal + noise) & (noise < MAX_ANGLE_ERROR * signal)

@@ -95,7 +95,8 @@ class Loops(NamedTuple):
         is_mixed: (S,), in an end component that both pays and costs, so that only the amounts can decide.
         is_undecided: (S,), doomed only if those end components turn out to cost more than they pay.
         distances: (S,), a guide to a first policy: how far it is to an end or, with no costs, to a reward.
-        is_inside: by pair: in a free loop, safe in an idle state, or on the way to pay in an unbounded one.
+        is_free_move: by pair: it pays 0, and stays in its free loop or among idle states.
+        leads_to_pay: by pair: in an unbounded state, it is on a shortest way to a loop that pays.
         is_open: by pair, left for the solver to choose from. In doomed states, those are the pairs of mixed
             end components.
         fingerprint: of the pattern.
@@ -109,7 +110,8 @@ class Loops(NamedTuple):
     is_mixed: Array
     is_undecided: Array
     distances: Array
-    is_inside: Array
+    is_free_move: Array
+    leads_to_pay: Array
     is_open: Array
     fingerprint: Array
 
@@ -141,7 +143,7 @@ def _analyse(*inputs: Any) -> Loops:
     pays = _have_pair(graph, labels, signs == 1)
     is_free = in_loop & ~pays
     groups = lowest_members(np.where(is_free, graph.states(labels), -1))
-    is_inside = is_free[owners] & (graph.pairs(labels) >= 0)
+    is_free_move = is_free[owners] & (graph.pairs(labels) >= 0)
 
     ends = graph.nodes(in_loop | (terminal & (terminal_signs != BARRED)), False)
     safe, distances = graph.surely_reaching(ends, allowed)
@@ -160,9 +162,10 @@ def _analyse(*inputs: Any) -> Loops:
     if np.array_equal(amounts, gains):
         distances = to_amounts
 
-    is_inside |= graph.pairs(safe) & (is_idle & ~is_free)[owners]
-    is_open = graph.pairs(safe) & ~is_inside & ~(is_idle | is_unbounded)[owners]
-    is_inside = np.where(is_unbounded[owners], graph.pairs(to_pay) + 1 == to_pay[owners], is_inside)
+    is_free_move |= graph.pairs(safe) & (is_idle & ~is_free)[owners]
+    is_open = graph.pairs(safe) & ~is_free_move & ~(is_idle | is_unbounded)[owners]
+    is_free_move &= ~is_unbounded[owners]
+    leads_to_pay = is_unbounded[owners] & (graph.pairs(to_pay) + 1 == to_pay[owners])
     is_mixed = is_undecided = np.zeros(size, bool)
     if (signs > 0).any() and ((signs == -1) | (signs == UNSURE)).any():
         labels = graph.end_components(allowed)
@@ -173,7 +176,7 @@ def _analyse(*inputs: Any) -> Loops:
             is_undecided = is_doomed & graph.states(hopeful)
     distances = np.where(graph.states(distances) < 0, distances.max() + 1, graph.states(distances))
     flags = is_free, is_idle, is_doomed, is_unbounded, is_mixed, is_undecided
-    by_pair = is_inside.reshape(shape), is_open.reshape(shape)
+    by_pair = [flags.reshape(shape) for flags in (is_free_move, leads_to_pay, is_open)]
     return Loops._make([groups, *flags, distances.astype(np.int32), *by_pair, fingerprint])
 
 
@@ -191,7 +194,7 @@ def _have_pair(graph: Graph, labels: np.ndarray, pairs: np.ndarray) -> np.ndarra
 def _shapes(pattern: Pattern) -> Loops:
     numbers, flags = (jax.ShapeDtypeStruct(pattern.terminal.shape, dtype) for dtype in (np.int32, bool))
     pairs = jax.ShapeDtypeStruct(pattern.signs.shape, bool)
-    return Loops._make([numbers, *[flags] * 6, numbers, pairs, pairs, jax.ShapeDtypeStruct((2,), np.uint32)])
+    return Loops._make([numbers, *[flags] * 6, numbers, *[pairs] * 3, jax.ShapeDtypeStruct((2,), np.uint32)])
 
 
 def _sign(amounts: Array) -> Array:

@@ -21,13 +21,13 @@ def merge_plateaus(pattern: Pattern, loops: Loops, values: Array, width: Array) 
 
     The largest values count as one within `width`, and the others within proportionally less.
     """
-    shapes: Any = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (loops.groups, loops.is_inside)]
+    shapes: Any = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in (loops.groups, loops.is_free_move)]
     return on_host(_merge, tuple(shapes), *pattern.listing(), pattern.signs, loops, values, width)
 
 
 def _merge(*inputs: Any) -> tuple[np.ndarray, np.ndarray]:
     links, owners, signs, loops, values, width = inputs
-    size, is_free = len(values), (signs == 0) & (loops.is_open | loops.is_inside)
+    size, is_free = len(values), (signs == 0) & (loops.is_open | loops.is_free_move)
     states = np.flatnonzero(np.bincount(owners[is_free], minlength=size))
     states = states[np.argsort(values[states], kind="stable")]
     levels, sizes = np.full(size, -1), np.abs(values)

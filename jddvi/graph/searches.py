@@ -69,53 +69,55 @@ class Graph(NamedTuple):
 
     def surely_reaching(self, goals: np.ndarray, within: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nodes from which some policy reaches a goal with probability 1, and their `distances` then."""
-        lives = self._lives(within) + goals * len(goals)
+        support = self._support(within) + goals * len(goals)
         while True:
-            distances = self.distances(goals, lives > 0)
-            if not self._remove(lives, np.flatnonzero((lives > 0) & (distances < 0)), cut_off=lives <= 0):
-                return lives > 0, distances
+            distances = self.distances(goals, support > 0)
+            if not self._remove(
+                support, np.flatnonzero((support > 0) & (distances < 0)), cut_off=support <= 0
+            ):
+                return support > 0, distances
 
     def end_components(self, within: np.ndarray) -> np.ndarray:
         """A label for each maximal end component among these nodes, and −1 for the nodes in none.
 
         An end component is a set of states and pairs that a policy can visit for ever, all and only those.
         """
-        lives = self._lives(within)
-        self._remove(lives, np.zeros(0, np.int32), cut_off=lives <= 0)
-        while self.states(lives > 0).any():
-            is_kept = (lives > 0)[self.sources] & (lives > 0)[self.targets]
+        support = self._support(within)
+        self._remove(support, np.zeros(0, np.int32), cut_off=support <= 0)
+        while self.states(support > 0).any():
+            is_kept = (support > 0)[self.sources] & (support > 0)[self.targets]
             labels = csgraph.connected_components(self._reversed(is_kept), connection="strong")[1][:-1]
             sources, targets = self.sources[is_kept], self.targets[is_kept]
             leaving = sources[(labels[sources] != labels[targets]) & (sources >= self.num_states)]
-            if not self._remove(lives, np.unique(leaving)):
-                return np.where(lives > 0, labels, -1)
-        return np.full(len(lives), -1, np.int32)
+            if not self._remove(support, np.unique(leaving)):
+                return np.where(support > 0, labels, -1)
+        return np.full(len(support), -1, np.int32)
 
-    def _lives(self, within: np.ndarray) -> np.ndarray:
+    def _support(self, within: np.ndarray) -> np.ndarray:
         """How many successors each node may lose: a state all its pairs, and any other node only one."""
-        lives = within.astype(np.int64)
-        self.states(lives)[:] *= np.bincount(self.owners[self.pairs(within)], minlength=self.num_states)
-        return lives
+        support = within.astype(np.int64)
+        self.states(support)[:] *= np.bincount(self.owners[self.pairs(within)], minlength=self.num_states)
+        return support
 
-    def _remove(self, lives: np.ndarray, nodes: np.ndarray, cut_off: np.ndarray | None = None) -> bool:
-        """Take nodes out of `lives`, and then all that cannot avoid them or the states that are `cut_off`.
+    def _remove(self, support: np.ndarray, nodes: np.ndarray, cut_off: np.ndarray | None = None) -> bool:
+        """Take nodes out of `support`, and then all that cannot avoid them or the states that are `cut_off`.
 
         Returns whether any node was left to take out.
         """
-        before = np.count_nonzero(lives > 0)
+        before = np.count_nonzero(support > 0)
         if cut_off is not None:
             nodes = np.concatenate([nodes, np.flatnonzero(self.states(cut_off))])
-        lives[nodes] = 0
+        support[nodes] = 0
         while len(nodes):
             counts = self.starts[nodes + 1] - self.starts[nodes]
             ends = np.cumsum(counts)
             parents = self.sources[
                 np.repeat(self.starts[nodes] + counts - ends, counts) + np.arange(ends[-1])
             ]
-            parents, losses = np.unique(parents[lives[parents] > 0], return_counts=True)
-            lives[parents] -= losses
-            nodes = parents[lives[parents] <= 0]
-        return bool(np.count_nonzero(lives > 0) < before)
+            parents, losses = np.unique(parents[support[parents] > 0], return_counts=True)
+            support[parents] -= losses
+            nodes = parents[support[parents] <= 0]
+        return bool(np.count_nonzero(support > 0) < before)
 
     def _reversed(self, is_kept: np.ndarray, roots: np.ndarray | None = None) -> sp.csr_array:
         """These edges, reversed, and one more node that leads to the `roots`."""

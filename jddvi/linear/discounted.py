@@ -185,8 +185,8 @@ def _solve(system: System, task: _Task, budget: Array) -> Pair:
 
     x = task.fix_constant(varying.vary(opaque_zeros(size, dtype), varying.varying_axes(task.rhs)))
     if float32_pays(size, dtype):
-        rough_budget = jnp.where(float32_suffices(system.discount.max()), budget, 0)
-        x = rounds(system.replace(rough=True), x, rough_budget).x
+        float32_budget = jnp.where(float32_suffices(system.discount.max()), budget, 0)
+        x = rounds(system.replace(in_float32=True), x, float32_budget).x
     last = rounds(system, x, budget)
     # A solve that stalls is still as good as a direct one if only the rounding of its long sums is left.
     allowed = tolerance(last.x, jnp.where(last.stalls >= PATIENCE, SUM_ROUNDINGS + 4 * size**0.5, 8))

@@ -22,7 +22,7 @@ Corrector = Callable[[System, Array, Array, Array], tuple[Array, Array]]  # as `
 
 FORCING = 0.3  # a correction shrinks the residual at least by this factor,
 BUDGET, BUDGET_SHARE = 300, 8  # unless it has used this many products, and this fraction of all so far
-TOLL = 0.5  # of the residual that a correction may leave: a cost of each step, which keeps the values low
+STEP_PENALTY = 0.5  # of the residual that a correction may leave
 STRICTER = 8  # steps without progress that halve the factor, since inexact policy iteration can cycle
 FIRST_GAP, LEAST_GAP = 1e-6, 1000  # of 1 − γ; the second in roundings
 PATIENCE_AT_FLOOR = 5  # steps without progress, once only rounding is left
@@ -37,7 +37,8 @@ class Linearization(NamedTuple):
         size: how far it is from being accepted.
         rounding: a size below which it may not fall any further.
         faults: (S,), states that are known to keep the equation from having a solution.
-        may_linger: whether a policy may put off the end for very long, at almost no cost or risk.
+        penalises_steps: whether the correction charges a small cost for each step, to keep the values below
+            the solution. That is needed where a policy can delay the end for very long at almost no cost.
     """
 
     values: Array
@@ -46,7 +47,7 @@ class Linearization(NamedTuple):
     size: Array
     rounding: Array
     faults: Array
-    may_linger: Array | bool = False
+    penalises_steps: Array | bool = False
 
 
 class Equation(PyTree, abc.ABC):
@@ -152,9 +153,13 @@ class Search(PyTree):
             gap = search.gap * jnp.fmin(1, size / search.first)
             gap = jnp.maximum(gap, LEAST_GAP * unit_roundoff(size.dtype))
             system = at.system.replace(discount=at.system.discount * (1 - gap))
-            # Values that overshoot make it look best to linger, and then take as long to come down again.
-            toll = jnp.where(at.may_linger & ~is_over & ~search.is_at_floor, TOLL * target, 0)
-            correction, used = corrector(system, at.residual - toll * at.system.discount, target, budget)
+            # Values above the solution favour policies that delay the end, and those converge slowly.
+            step_penalty = jnp.where(
+                at.penalises_steps & ~is_over & ~search.is_at_floor, STEP_PENALTY * target, 0
+            )
+            correction, used = corrector(
+                system, at.residual - step_penalty * at.system.discount, target, budget
+            )
 
             horizon = divide(magnitude(correction), size)
             is_held_back = (horizon * gap > 1 / 16) & (search.idle_steps > 0)

@@ -75,11 +75,11 @@ class AdaptiveDDVI(PyTree):
         return AdaptiveState(values, backup, state.num_matvecs + self.sweeps + 1, basis)
 
     def correction(
-        self, operator: PolicyOperator, target: Array, budget: Array, rough: bool
+        self, operator: PolicyOperator, target: Array, budget: Array, in_float32: bool
     ) -> tuple[Array, Array]:
         """The fixed point up to a constant, with a residual of span `target` or after `budget` products."""
         assert operator.rewards is not None
-        system = System(operator.transitions, operator.discount, up_to_constant=True, rough=rough)
+        system = System(operator.transitions, operator.discount, up_to_constant=True, in_float32=in_float32)
         return reduce_residual(system, operator.rewards, target, budget, rank=self.rank, sweeps=self.sweeps)
 
 

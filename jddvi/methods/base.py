@@ -35,7 +35,7 @@ class Traits(NamedTuple):
         has_inner_loop: a step has a loop of no fixed length, which cannot be differentiated by unrolling.
         cannot_diverge: it falls back on value iteration by itself, and so needs no rescue.
         resume: `init` from a backup that is at hand, as `resume(operator, backup, num_matvecs)`.
-        rough_step: `step` with its corrections solved in float32.
+        float32_step: `step` with its corrections solved in float32.
         correction: its own loop for a step of `PolicyIteration`, as `AdaptiveDDVI.correction`.
         undiscounted: how it corrects the values if there is no discount, as `reduce_residual` does.
     """
@@ -44,7 +44,7 @@ class Traits(NamedTuple):
     has_inner_loop: bool = False
     cannot_diverge: bool = False
     resume: Callable[[Operator, Backup, Array], Any] | None = None
-    rough_step: Callable[[Operator, Any], Any] | None = None
+    float32_step: Callable[[Operator, Any], Any] | None = None
     correction: Callable[..., tuple[Array, Array]] | None = None
     undiscounted: Callable[..., tuple[Array, Array]] | None = None
 

@@ -78,7 +78,7 @@ class PolicyIteration(PyTree):
             has_inner_loop=True,
             cannot_diverge=evaluator.cannot_diverge,
             resume=self.resume,
-            rough_step=functools.partial(self._step, rough=True) if evaluator.correction else None,
+            float32_step=functools.partial(self._step, in_float32=True) if evaluator.correction else None,
             undiscounted=evaluator.undiscounted if evaluator.correction else None,
         )
 
@@ -90,14 +90,16 @@ class PolicyIteration(PyTree):
         return PolicyIterationState(backup.values, backup, num_matvecs, Forcing.start(operator.dtype))
 
     def step(self, operator: Operator, state: PolicyIterationState) -> PolicyIterationState:
-        return self._step(operator, state, rough=False)
+        return self._step(operator, state, in_float32=False)
 
-    def _step(self, operator: Operator, state: PolicyIterationState, rough: bool) -> PolicyIterationState:
+    def _step(
+        self, operator: Operator, state: PolicyIterationState, in_float32: bool
+    ) -> PolicyIterationState:
         residual_span = span(state.backup.residual)
         target, budget = state.forcing.aim(residual_span)
         task = operator.linearize(state.backup), jnp.maximum(target, operator.target / 2), budget
         own_loop = traits_of(self.evaluator).correction
-        correction, used = own_loop(*task, rough) if own_loop else _run(self.evaluator, *task)
+        correction, used = own_loop(*task, in_float32) if own_loop else _run(self.evaluator, *task)
 
         backup, values = corrected(operator, state.backup, correction)
         forcing = state.forcing.after(residual_span, span(backup.residual), operator.discount)

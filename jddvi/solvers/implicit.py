@@ -43,7 +43,7 @@ class Differentiable(PyTree, abc.ABC):
 
     @property
     @abc.abstractmethod
-    def upkeep_rate(self) -> Array:
+    def terminal_reward_rate(self) -> Array:
         """The reward of a terminal state, for each unit of its value."""
 
     @abc.abstractmethod
@@ -78,7 +78,7 @@ def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
 
     _, (change, terminal_change) = jax.jvp(sources, (criterion,), (tangents[0],))
     # In a terminal state, the change of the image would be the small difference of two large terms.
-    change = criterion.ends.ignore(change) + criterion.upkeep_rate * terminal_change
+    change = criterion.ends.ignore(change) + criterion.terminal_reward_rate * terminal_change
     relative, offset = criterion.solve_linear(_chain(criterion, point, actions), change, trusted)
     return point, Split(relative + offset, relative, offset)
 

@@ -6,7 +6,7 @@ from typing import Any
 from jax import Array
 
 from jddvi._base.pytree import PyTree, static
-from jddvi.deflation.precision import rough_corrections
+from jddvi.deflation.precision import corrects_in_float32
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.policies import check_policy
@@ -25,7 +25,7 @@ class Problem(PyTree):
     temperature: Array | None = None
     method: Method = dataclasses.field(default_factory=PolicyIteration)
     initial_values: Array | None = None
-    rough: bool | None = static(default=False)  # see `Loop`
+    in_float32: bool | None = static(default=False)  # see `Loop`
 
     @classmethod
     def checked(
@@ -41,5 +41,5 @@ class Problem(PyTree):
         check_steps(method, "method", "VI")
         temperature = check_temperature(mdp, temperature, policy)
         mdp = with_one_discount(for_solving(mdp))
-        rough = rough_corrections(mdp.transitions, mdp.discount)
-        return cls(mdp, policy, temperature, method, initial_values, rough)
+        in_float32 = corrects_in_float32(mdp.transitions, mdp.discount)
+        return cls(mdp, policy, temperature, method, initial_values, in_float32)

@@ -15,7 +15,7 @@ from jddvi.transitions.windows import window_shape
 MIN_DIAGONAL_STATES = 1000
 # Models stack only if their diagonals agree, so a plain table gets this form for fewer of them.
 MAX_DIAGONALS, MAX_PLAIN_DIAGONALS = 64, 16
-GLANCE = 64  # states, which suffice to rule diagonals out for most models
+SAMPLED_STATES = 64  # states, which suffice to rule diagonals out for most models
 # What a product costs, in units of one successor that is gathered.
 PICK_COST, WINDOW_COST, WINDOW_ENTRY_COST, DENSE_ENTRY_COST = 1 / 3, 5, 1 / 3, 1 / 6
 CLEAR_SAVING = 3 / 4
@@ -88,7 +88,7 @@ def _may_be_diagonals(rows: Rows, num_actions: int, width: int) -> bool:
     num_states = len(rows.picks) // num_actions
     if num_states < MIN_DIAGONAL_STATES or not sp.issparse(rows.matrix):
         return False
-    return bool(_offsets(rows, num_actions, width, stride=num_states // GLANCE).size)
+    return bool(_offsets(rows, num_actions, width, stride=num_states // SAMPLED_STATES).size)
 
 
 def _offsets(rows: Rows, num_actions: int, width: int, stride: int = 1) -> np.ndarray:

@@ -73,7 +73,7 @@ class Discounted(Differentiable):
         return 1 - self.operator.discount
 
     @property
-    def upkeep_rate(self) -> Array:
+    def terminal_reward_rate(self) -> Array:
         return self.gap
 
     @property

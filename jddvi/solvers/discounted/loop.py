@@ -39,7 +39,7 @@ class Loop(PyTree):
     rule: StoppingRule
     method: Method
     # Whether corrections are solved in float32. None leaves it to a traced discount, and compiles both ways.
-    rough: bool | None = static()
+    in_float32: bool | None = static()
 
     @property
     def operator(self) -> Operator:
@@ -66,9 +66,11 @@ class Loop(PyTree):
             return varying.while_loop(lambda run: goes_on(run) & ~run.abandoned & applies, body, run)
 
         # Loops in a row instead of a `cond` in one, since under `vmap` a `cond` runs both steps every time.
-        if traits.rough_step and self.rough is None:
-            run = iterate(run, traits.rough_step, applies=float32_suffices(self.operator.discount))
-        run = iterate(run, traits.rough_step if traits.rough_step and self.rough else self.method.step)
+        if traits.float32_step and self.in_float32 is None:
+            run = iterate(run, traits.float32_step, applies=float32_suffices(self.operator.discount))
+        run = iterate(
+            run, traits.float32_step if traits.float32_step and self.in_float32 else self.method.step
+        )
         if traits.cannot_diverge:
             return run
         return varying.while_loop(lambda carry: goes_on(carry[0]), self._safe_step, (run, run.best))[0]

@@ -28,13 +28,13 @@ from jddvi.solvers.limits import RELATIVE_TOLERANCE
 from jddvi.solvers.progress import Listener
 from jddvi.solvers.runner import Glance, run_in_program
 
-LEEWAY = 6  # the roundings of a state's scale that its residual may keep, at first
-LEEWAY_GROWTH = 1.5  # each time that a correction is spent on what may be rounding
+FIRST_ROUNDINGS = 6  # the roundings of a state's scale that its residual may keep, at first
+ROUNDING_GROWTH = 1.5  # each time that a correction is spent on what may be rounding
 CANCELLED = 1 / 8  # a correction that leaves less than this share of a value sets it to 0
 TIGHTENING = 1 / 4  # of a correction's target, for each step in a row that brought no progress
 RANGE = 8  # the range of a float, in units of the factor e^100 that `step_budget` allows for
 RESOLUTION = 256  # roundings in 1 − γ, below which a correction may never find a slow mode
-USELESS = 16  # an enclosure this many times wider than the bound at hand is given up
+MAX_WIDENING = 16  # an enclosure this many times wider than the bound at hand is given up
 
 
 class Refinement(PyTree):
@@ -45,18 +45,18 @@ class Refinement(PyTree):
     is_enclosing: Array
     margin: Array
     floor: Array  # residuals below it are left alone
-    leeway: Array  # for each state, relative to its scale
+    allowed_rounding: Array  # for each state, relative to its scale
     forcing: Forcing
     num_steps: Array
 
 
-class _Inspection(NamedTuple):
+class _Residuals(NamedTuple):
     backup: Backup
     chain: PolicyOperator
     scale: Array  # of each state: at least its own magnitude, and that of what its backup adds up
-    residual: Array
+    total: Array
     tolerance: Array
-    off: Array  # the residuals beyond it. The others are rounding, which would drown the small ones.
+    excess: Array  # the residuals beyond the tolerance. The others are rounding, which would hide small ones.
     size: Array  # the largest of those
 
 
@@ -64,7 +64,7 @@ class Refiner(PyTree):
     """The refinement of the answers to one problem."""
 
     rule: StoppingRule
-    rough: bool = static()  # whether corrections are solved in float32
+    in_float32: bool = static()  # whether corrections are solved in float32
     # Whether each state needs its own tight interval. Otherwise enclosing serves only the overall bound.
     wants_intervals: bool = static(default=False)
 
@@ -85,14 +85,14 @@ class Refiner(PyTree):
         """
         values, zeros = answer.point.values, jnp.zeros_like(answer.point.values)
         guess = self.rule.criterion.ends.pin(zeros if guess is None else guess)
-        doubt = jnp.minimum(answer.radii, CANCELLED * magnitude(values))
+        uncertainty = jnp.minimum(answer.radii, CANCELLED * magnitude(values))
         return Refinement(
             answer,
-            jnp.where(jnp.abs(values - guess) <= doubt, guess, values),
+            jnp.where(jnp.abs(values - guess) <= uncertainty, guess, values),
             is_enclosing=jnp.array(False),
             margin=zeros,
             floor=self.operator.underflow,
-            leeway=zeros + LEEWAY * unit_roundoff(values.dtype),
+            allowed_rounding=zeros + FIRST_ROUNDINGS * unit_roundoff(values.dtype),
             forcing=Forcing.start(values.dtype),
             num_steps=jnp.int32(0),
         )
@@ -109,14 +109,14 @@ class Refiner(PyTree):
         return Glance(~answer.needs_refinement, *counts, answer.error_bound, run.values, can_resume=False)
 
     def _step(self, now: Refinement) -> Refinement:
-        seen = self._inspect(now)
-        is_over = (seen.size == 0) | self._gives_up(now, seen)
-        now = self._correct(now, seen, applies=~is_over)
+        residuals = self._residuals(now)
+        is_over = (residuals.size == 0) | self._gives_up(now, residuals)
+        now = self._correct(now, residuals, applies=~is_over)
         phase = jnp.where(is_over, 1 + now.is_enclosing.astype(jnp.int32), 0)
         endings = lambda _, now, __: now, Refiner._polished, Refiner._enclosed
-        return varying.switch(phase, endings, self, now, seen)
+        return varying.switch(phase, endings, self, now, residuals)
 
-    def _inspect(self, now: Refinement) -> _Inspection:
+    def _residuals(self, now: Refinement) -> _Residuals:
         operator, values, u = self.operator, now.values, unit_roundoff(now.values.dtype)
         # Raising each value by the rounding of a product makes the computed product an upper bound.
         lift = operator.product_error * (1 + 2 * operator.product_error) + 5 * u
@@ -126,12 +126,14 @@ class Refiner(PyTree):
 
         scale = jnp.maximum(jnp.abs(values), operator.discount * chain.matvec(jnp.abs(values)))
         scale = jnp.maximum(scale, operator.entropy_bonus(backup))
-        tolerance = jnp.maximum(now.leeway, jnp.where(now.is_enclosing, 0, self._allowance(scale))) * scale
+        tolerance = (
+            jnp.maximum(now.allowed_rounding, jnp.where(now.is_enclosing, 0, self._allowance(scale))) * scale
+        )
         # With the tolerance added, a residual that is within it leaves TU + margin ≤ U.
         extra = (raised - values) + self._own_rounding(backup) + now.margin + tolerance
         residual = self.rule.criterion.ends.ignore(backup.residual + jnp.where(now.is_enclosing, extra, 0))
-        off = jnp.where(jnp.abs(residual) <= tolerance + now.floor, 0, residual)
-        return _Inspection(backup, chain, scale, residual, tolerance, off, magnitude(off))
+        excess = jnp.where(jnp.abs(residual) <= tolerance + now.floor, 0, residual)
+        return _Residuals(backup, chain, scale, residual, tolerance, excess, magnitude(excess))
 
     def _allowance(self, scale: Array) -> Array:
         """A residual of this share of each scale keeps each error within half of the relative tolerance."""
@@ -146,48 +148,56 @@ class Refiner(PyTree):
         sizes = jnp.abs(backup.values) + jnp.abs(backup.residual)
         return 6 * unit_roundoff(sizes.dtype) * sizes + self.operator.reward_error
 
-    def _correct(self, now: Refinement, seen: _Inspection, applies: Array) -> Refinement:
-        operator, residual, size = self.operator, jnp.where(applies, seen.off, 0), seen.size
+    def _correct(self, now: Refinement, residuals: _Residuals, applies: Array) -> Refinement:
+        operator, residual, size = self.operator, jnp.where(applies, residuals.excess, 0), residuals.size
         target, budget = now.forcing.aim(size)
-        strictest = extremes(jnp.where(residual != 0, seen.tolerance + now.floor, size))[0]
+        strictest = extremes(jnp.where(residual != 0, residuals.tolerance + now.floor, size))[0]
         target = jnp.maximum(target * TIGHTENING ** now.forcing.stalls.astype(size.dtype), strictest / 4)
-        # States too large to feel this correction are left out. They would only make it harder to find.
-        is_deaf = seen.tolerance > size * self.rule.criterion.horizon
-        system = System(seen.chain.transitions, jnp.where(is_deaf, 0, operator.discount), rough=self.rough)
+        # States whose own rounding exceeds this correction are left out, since they only make it harder.
+        below_own_rounding = residuals.tolerance > size * self.rule.criterion.horizon
+        system = System(
+            residuals.chain.transitions,
+            jnp.where(below_own_rounding, 0, operator.discount),
+            in_float32=self.in_float32,
+        )
         correction, used = reduce_residual(system, residual, target, budget)
 
         values = now.values + self.rule.criterion.ends.ignore(correction)
         # Inexact corrections would bring a value to 0 only by a few digits at a time.
         may_cancel = ~now.is_enclosing & (now.forcing.stalls < TRUSTED_STALLS)
         values = jnp.where(may_cancel & (jnp.abs(values) < CANCELLED * jnp.abs(now.values)), 0, values)
-        worst_rounding = 4 * (operator.product_error + 8 * unit_roundoff(size.dtype)) * seen.scale
+        worst_rounding = 4 * (operator.product_error + 8 * unit_roundoff(size.dtype)) * residuals.scale
         may_be_rounding = (jnp.abs(residual) > target) & (jnp.abs(residual) <= worst_rounding)
         return now.replace(
             answer=now.answer.replace(num_matvecs=now.answer.num_matvecs + operator.cost + 1 + used),
             values=values,
-            leeway=jnp.where(may_be_rounding, LEEWAY_GROWTH * now.leeway, now.leeway),
+            allowed_rounding=jnp.where(
+                may_be_rounding, ROUNDING_GROWTH * now.allowed_rounding, now.allowed_rounding
+            ),
             forcing=now.forcing.after(size, size, operator.discount),
             num_steps=now.num_steps + 1,
         )
 
-    def _gives_up(self, now: Refinement, seen: _Inspection) -> Array:
+    def _gives_up(self, now: Refinement, residuals: _Residuals) -> Array:
         criterion = self.rule.criterion
-        is_blurred = criterion.is_too_coarse | (criterion.gap < RESOLUTION * unit_roundoff(seen.size.dtype))
+        lacks_precision = criterion.is_too_coarse | (
+            criterion.gap < RESOLUTION * unit_roundoff(residuals.size.dtype)
+        )
         detour = DETOUR * criterion.horizon
         width = magnitude(now.values - now.answer.point.values)
         return (
             (now.num_steps // RANGE >= criterion.step_budget)
-            | (now.forcing.stalls.astype(detour.dtype) >= PATIENCE + jnp.where(is_blurred, 0, detour))
-            | ~jnp.isfinite(seen.size)
-            | (now.is_enclosing & (width > USELESS * now.answer.error_bound))
+            | (now.forcing.stalls.astype(detour.dtype) >= PATIENCE + jnp.where(lacks_precision, 0, detour))
+            | ~jnp.isfinite(residuals.size)
+            | (now.is_enclosing & (width > MAX_WIDENING * now.answer.error_bound))
         )
 
-    def _polished(self, now: Refinement, seen: _Inspection) -> Refinement:
+    def _polished(self, now: Refinement, residuals: _Residuals) -> Refinement:
         """Take the polished values as the answer, and start to enclose them if that can help."""
         criterion, first, u = self.rule.criterion, now.answer, unit_roundoff(now.values.dtype)
-        policy = None if first.policy is None else seen.backup.policy
-        bound = criterion.bound_as_given(seen.backup)
-        succeeded, changed = seen.size == 0, now.values != first.point.values
+        policy = None if first.policy is None else residuals.backup.policy
+        bound = criterion.bound_as_given(residuals.backup)
+        succeeded, changed = residuals.size == 0, now.values != first.point.values
         changed = changed if policy is None else changed | (policy != first.policy)
         is_same = magnitude(changed.astype(bound.dtype)) == 0
         bound = jnp.where(is_same, jnp.minimum(bound, first.error_bound), bound)
@@ -196,9 +206,11 @@ class Refiner(PyTree):
         answer = select(succeeded | (bound < first.error_bound), polished, first)
 
         # No greedy action's exact residual is below minus half of the margin.
-        rounding = (self.operator.product_error + 10 * u) * seen.scale + self._own_rounding(seen.backup)
-        margin = criterion.ends.ignore(2 * jnp.maximum(rounding - seen.residual, 0))
-        episodes_end = criterion.ends.any_terminal | (extremes(seen.scale)[0] == 0)
+        rounding = (self.operator.product_error + 10 * u) * residuals.scale + self._own_rounding(
+            residuals.backup
+        )
+        margin = criterion.ends.ignore(2 * jnp.maximum(rounding - residuals.total, 0))
+        episodes_end = criterion.ends.any_terminal | (extremes(residuals.scale)[0] == 0)
         is_wanted = episodes_end & (bound > self.rule.tolerance(magnitude(now.values)))
         floor = now.floor if self.wants_intervals else now.floor + criterion.gap * magnitude(margin) / 4
         return now.replace(
@@ -212,10 +224,10 @@ class Refiner(PyTree):
             forcing=Forcing.start(now.values.dtype),
         )
 
-    def _enclosed(self, now: Refinement, seen: _Inspection) -> Refinement:
+    def _enclosed(self, now: Refinement, residuals: _Residuals) -> Refinement:
         """Whatever is left of TU + margin − U adds to every radius, so they hold however the phase ended."""
         criterion, answer, u = self.rule.criterion, now.answer, unit_roundoff(now.values.dtype)
-        left = magnitude(jnp.maximum(seen.residual - seen.tolerance, 0)) + 3 * self.operator.underflow
+        left = magnitude(jnp.maximum(residuals.total - residuals.tolerance, 0)) + 3 * self.operator.underflow
         radii = (jnp.maximum(now.values - answer.point.values, 0) + left * criterion.horizon) * (1 + 16 * u)
         radii = criterion.ends.ignore(radii)
         return now.replace(

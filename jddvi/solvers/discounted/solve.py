@@ -45,7 +45,7 @@ def bound_discounted(problem: Problem, limits: Limits) -> tuple[Array, Array]:
     criterion = Discounted.of(problem)
     rule, guess, first = _iterate(problem, criterion, limits, None)
     first = first.replace(needs_refinement=criterion.operator.is_valid & jnp.isfinite(first.error_bound))
-    refined = Refiner(rule, bool(problem.rough), wants_intervals=True).refine(first, guess)
+    refined = Refiner(rule, bool(problem.in_float32), wants_intervals=True).refine(first, guess)
 
     def shown(end: Array) -> Array:
         return visible(
@@ -64,7 +64,7 @@ def _solve(
     criterion = Discounted.of(problem)
     rule, guess, answer = _iterate(problem, criterion, limits, listener)
     if refines:
-        answer = Refiner(rule, bool(problem.rough)).refine(answer, guess, listener)
+        answer = Refiner(rule, bool(problem.in_float32)).refine(answer, guess, listener)
     return _finish(problem, criterion, limits, answer), answer
 
 
@@ -72,7 +72,7 @@ def _iterate(
     problem: Problem, criterion: Discounted, limits: Limits, listener: Listener | None
 ) -> tuple[StoppingRule, Array | None, Answer]:
     """Run the method. It is not differentiated: `_finish` attaches the derivatives of the fixed point."""
-    loop = Loop(StoppingRule(criterion, limits), problem.method, problem.rough)
+    loop = Loop(StoppingRule(criterion, limits), problem.method, problem.in_float32)
     loop, guess = stop_gradient((loop, criterion.start_values(problem)))
     return loop.rule, guess, Answer.of(loop, run_in_program(loop, loop.start(guess), listener))
 
@@ -83,19 +83,19 @@ def _refine(problem: Problem, limits: Limits, answer: Answer) -> Solution:
     rule, guess, answer = stop_gradient(
         (StoppingRule(criterion, limits), criterion.start_values(problem), answer)
     )
-    return _finish(problem, criterion, limits, Refiner(rule, bool(problem.rough)).refine(answer, guess))
+    return _finish(problem, criterion, limits, Refiner(rule, bool(problem.in_float32)).refine(answer, guess))
 
 
 def _solve_in_segments(problem: Problem, limits: Limits, monitor: Monitor) -> Solution:
     without_method = problem.replace(method=None)
     criterion, guess = _prepare(without_method)
     criterion = criterion.replace(operator=criterion.operator.with_table(problem.mdp.transitions))
-    loop = Loop(StoppingRule(criterion, limits), problem.method, problem.rough)
+    loop = Loop(StoppingRule(criterion, limits), problem.method, problem.in_float32)
 
     checkpoint = monitor.open(problem, lambda: criterion.operator)
     saved = None if checkpoint is None else checkpoint.load()
     run = run_on_host(loop, _start(loop, guess if saved is None else saved), monitor.listener, checkpoint)
-    answer, refiner = _answer(loop, run), Refiner(loop.rule, bool(problem.rough))
+    answer, refiner = _answer(loop, run), Refiner(loop.rule, bool(problem.in_float32))
     if answer.needs_refinement:
         answer = run_on_host(refiner, _start_refining(refiner, answer, guess), monitor.listener).answer
     return _finish_alone(without_method, criterion, limits, answer)

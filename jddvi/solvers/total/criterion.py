@@ -28,7 +28,7 @@ from jddvi.solvers.implicit import Differentiable
 from jddvi.solvers.total.quotient import Choice, Quotient
 from jddvi.transitions import Slots, Storage
 
-NUDGE = 2.0**-20  # of the rewards: enough to break ties, and too little to mislead
+TIE_BREAK = 2.0**-20  # of the rewards: enough to break ties, and too little to mislead
 
 
 def total_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage]:
@@ -77,7 +77,7 @@ class Total(PyTree):
             stop,
             loops.groups,
             loops.is_mixed,
-            may_linger=(loops.is_free & ~is_known).any(),
+            penalises_steps=(loops.is_free & ~is_known).any(),
             bonus=jnp.zeros((), mdp.dtype),
             product_error=jnp.where(
                 (mdp.discount == 1) & (stop < jnp.inf).all(), operator.product_error, jnp.nan
@@ -119,8 +119,8 @@ class Total(PyTree):
         if quotient.num_actions > 1:
             least, greatest = extremes(jnp.where(self.loops.is_open, quotient.rewards, 0).ravel())
             distances = self.loops.distances.astype(values.dtype)
-            nudge = NUDGE * jnp.maximum(greatest, magnitude(values)) / (1 + distances.max())
-            slope = -distances * jnp.where(least < 0, -least, nudge)
+            tie_break = TIE_BREAK * jnp.maximum(greatest, magnitude(values)) / (1 + distances.max())
+            slope = -distances * jnp.where(least < 0, -least, tie_break)
             values = jnp.where(jnp.isfinite(slope).all() & (quotient.stop == -jnp.inf), slope, values)
         return values if guess is None else self.pin(jnp.where(jnp.isfinite(guess), guess, values))
 
@@ -137,7 +137,9 @@ class Total(PyTree):
         states = jnp.arange(len(loops.groups), dtype=jnp.int32)
         if transitions.num_actions == 1:
             return jnp.zeros_like(states)
-        preferences = jnp.where(loops.is_inside, 0, jnp.where(self.is_allowed, -2, -4)).astype(dtype)
+        preferences = jnp.where(
+            loops.is_free_move | loops.leads_to_pay, 0, jnp.where(self.is_allowed, -2, -4)
+        ).astype(dtype)
 
         def likeliest(chances: Array, preferences: Array, slots: Slots) -> tuple[Array, Array]:
             best, slot, _ = maximum(preferences + chances, slots.states, jnp.zeros((), dtype))
@@ -152,9 +154,9 @@ class Total(PyTree):
             is_found = is_lost & (chances > 0)
             return jnp.where(is_found, best, actions), is_lost & ~is_found, is_found.any()
 
-        # To stop is to stay in the loop. A state whose value is known takes a marked action if it has one.
+        # To stop is to stay in the loop. A state whose value is known takes a preferred action if it has one.
         actions = jnp.where(choice.stops | self.is_known, toward(np.zeros(len(states)))[1], choice.actions)  # type: ignore[arg-type]
-        is_lost = (choice.leaders != states) & ~choice.stops
+        is_lost = (choice.exit_states != states) & ~choice.stops
         return varying.while_loop(lambda carry: carry[2], spread, (actions, is_lost, is_lost.any()))[0]
 
 
@@ -170,7 +172,7 @@ class Episodes(Differentiable):
         return cls(chain, Ends(stopped, ends.values, None))
 
     @property
-    def upkeep_rate(self) -> Array:
+    def terminal_reward_rate(self) -> Array:
         return jnp.ones((), self.operator.dtype)
 
     def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:

@@ -46,9 +46,9 @@ class Enclosure(PyTree):
         low: proven lower bounds, or −inf. Likewise `high`.
         slack: δ.
         most_slack: the δ that is expected to meet the tolerance, once another has missed it.
-        may_linger: whether the search for the values guards against that. It does if the model has free
-            loops, and otherwise on a second try.
-        groups: those of the upper bound, which are larger if it `merges` plateaus. Likewise `is_inside`.
+        penalises_steps: as in a `Linearization`, for the search for the values. It holds from the start if
+            the model has free loops, and otherwise on a second try.
+        groups: those of the upper bound, which are larger if it `merges` plateaus. Likewise `is_free_move`.
         num_matvecs: of the searches that are over, apart from `solved`.
     """
 
@@ -59,10 +59,10 @@ class Enclosure(PyTree):
     high: Array
     slack: Array
     most_slack: Array
-    may_linger: Array
+    penalises_steps: Array
     merges: Array
     groups: Array
-    is_inside: Array
+    is_free_move: Array
     num_matvecs: Array
 
     @classmethod
@@ -76,10 +76,10 @@ class Enclosure(PyTree):
             high=jnp.full_like(values, jnp.inf),
             slack=infinity,
             most_slack=infinity,
-            may_linger=total.quotient.may_linger,
+            penalises_steps=total.quotient.penalises_steps,
             merges=jnp.array(False),
             groups=total.loops.groups,
-            is_inside=total.loops.is_inside,
+            is_free_move=total.loops.is_free_move,
             num_matvecs=jnp.int32(0),
         )
 
@@ -131,8 +131,8 @@ class Encloser(PyTree):
     def merge(self, run: Enclosure, pattern: Pattern) -> Enclosure:
         """Give the upper bound its plateaus, which takes the host."""
         values = run.solved.best
-        groups, is_inside = merge_plateaus(pattern, self.total.loops, values, PLATEAU * run.slack)
-        return run.replace(phase=Phase.UPPER, groups=groups, is_inside=is_inside)
+        groups, is_free_move = merge_plateaus(pattern, self.total.loops, values, PLATEAU * run.slack)
+        return run.replace(phase=Phase.UPPER, groups=groups, is_free_move=is_free_move)
 
     def values(self, run: Enclosure) -> Array:
         """The best values, with finite numbers for the infinite ones."""
@@ -166,8 +166,8 @@ class Encloser(PyTree):
     def _problem(self, run: Enclosure) -> Quotient:
         quotient, is_upper = self.total.quotient, run.phase == Phase.UPPER
         return quotient.replace(
-            rewards=jnp.where(is_upper & run.is_inside, -jnp.inf, quotient.rewards),
-            may_linger=run.may_linger & self._may_overshoot,
+            rewards=jnp.where(is_upper & run.is_free_move, -jnp.inf, quotient.rewards),
+            penalises_steps=run.penalises_steps & self._may_overshoot,
             groups=jnp.where(is_upper, run.groups, quotient.groups),
             bonus=jnp.where(run.phase == Phase.VALUES, 0, jnp.where(is_upper, run.slack, -run.slack)),
         )
@@ -196,13 +196,13 @@ class Encloser(PyTree):
         """Keep what the search has found, and start the next."""
         search, holds = run.search, run.search.size <= self._aim(run, run.search)
         has_failed = (run.phase <= Phase.LOWER) & ~holds & search.has_lost_patience & ~search.faults.any()
-        may_retry = ~run.may_linger & self._may_overshoot & ~self.limits.has_max_steps
+        may_retry = ~run.penalises_steps & self._may_overshoot & ~self.limits.has_max_steps
         return select(has_failed & may_retry, self._second_try(run), self._after(run, holds))
 
     def _second_try(self, run: Enclosure) -> Enclosure:
         search = Search.start(self.total.first_values(None)).replace(num_steps=run.solving.num_steps)
         return run.replace(
-            phase=Phase.VALUES, search=search, may_linger=np.True_, num_matvecs=run.total_matvecs
+            phase=Phase.VALUES, search=search, penalises_steps=np.True_, num_matvecs=run.total_matvecs
         )
 
     def _after(self, run: Enclosure, holds: Array) -> Enclosure:

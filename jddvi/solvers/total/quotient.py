@@ -30,14 +30,14 @@ class Choice(NamedTuple):
         image: TV.
         actions: each state's own best action, the lowest on a tie.
         trial_actions: the same, with ties broken differently from state to state.
-        leaders: the state through which each state's group acts.
+        exit_states: the state through which each state's group acts.
         stops: whether the group stops instead.
     """
 
     image: Array
     actions: Array
     trial_actions: Array
-    leaders: Array
+    exit_states: Array
     stops: Array
 
 
@@ -49,7 +49,7 @@ class Quotient(Equation):
         stop: (S,), what stopping pays, and −inf where it is not allowed.
         groups: (S,), one state of each state's group.
         is_mixed: (S,), where a loop may turn out to pay for ever.
-        may_linger: as in a `Linearization`.
+        penalises_steps: as in a `Linearization`.
         bonus: what is added to every step, and to stopping.
         product_error: as an `Operator` has it, and so is `reward_error`.
     """
@@ -59,7 +59,7 @@ class Quotient(Equation):
     stop: Array
     groups: Array
     is_mixed: Array
-    may_linger: Array
+    penalises_steps: Array
     bonus: Array
     product_error: Array
     reward_error: Array
@@ -83,11 +83,11 @@ class Quotient(Equation):
 
         def best_of_groups() -> tuple[Array, Array, Array]:
             image = self.highest(own)
-            leaders = -self.highest(-jnp.where(own < image, last, states))
-            return image, leaders, take(stops, leaders)
+            exit_states = -self.highest(-jnp.where(own < image, last, states))
+            return image, exit_states, take(stops, exit_states)
 
-        image, leaders, stops = when(self.has_groups, best_of_groups, otherwise=(own, states, stops))
-        return Choice(image, *actions, leaders, stops)  # type: ignore[call-arg]
+        image, exit_states, stops = when(self.has_groups, best_of_groups, otherwise=(own, states, stops))
+        return Choice(image, *actions, exit_states, stops)  # type: ignore[call-arg]
 
     def highest(self, array: Array) -> Array:
         """For each state, the greatest entry in its group."""
@@ -104,7 +104,7 @@ class Quotient(Equation):
         values = take(values, self.groups)  # a correction may round a group's states differently
         choice = self.backup(values)
         rows = self.transitions if self.num_actions == 1 else self.transitions.follow(choice.trial_actions)
-        chain = _Led(rows, choice.leaders, self.has_groups)
+        chain = _QuotientChain(rows, choice.exit_states, self.has_groups)
         residual = choice.image - values
         rounding = self.rounding(values, residual)
 
@@ -120,8 +120,8 @@ class Quotient(Equation):
         # With a bonus, values are sought that lie on its side of the solution.
         shortfall = extremes(jnp.sign(self.bonus) * residual)[1]
         size = jnp.where(self.bonus == 0, magnitude(signal), shortfall)
-        may_linger = self.may_linger & (self.bonus == 0)
-        return Linearization(values, signal, System(chain, moves), size, rounding, faults, may_linger)
+        penalises_steps = self.penalises_steps & (self.bonus == 0)
+        return Linearization(values, signal, System(chain, moves), size, rounding, faults, penalises_steps)
 
     @property
     def _may_pay(self) -> Array:
@@ -143,11 +143,11 @@ class Quotient(Equation):
         return self.highest(leads_into(self.transitions, self.rewards, states))
 
 
-class _Led(Product):
-    """A chain in which each state has the row of its leader."""
+class _QuotientChain(Product):
+    """A chain in which each state has the row of the exit state of its group."""
 
     chain: Storage
-    leaders: Array
+    exit_states: Array
     has_groups: Array
 
     @property
@@ -156,4 +156,4 @@ class _Led(Product):
 
     def expect(self, values: Array) -> Array:
         own = self.chain.expect(values)[0]
-        return when(self.has_groups, lambda: take(own, self.leaders), otherwise=own)[None]
+        return when(self.has_groups, lambda: take(own, self.exit_states), otherwise=own)[None]
