@@ -1,15 +1,13 @@
 """Branches that stay branches under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 from jax import Array
 
 from jddvi._base import varying
 from jddvi._base.numerics import select
-
-T = TypeVar("T")
+from jddvi._base.types import T
 
 
 def when(condition: Array, compute: Callable[[], T], *, otherwise: T) -> T:

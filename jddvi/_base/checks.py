@@ -16,6 +16,7 @@ from jax import Array
 from jddvi._base import masks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.repeats import warn_of_repeats
+from jddvi._base.types import EitherArray
 
 
 class Range(NamedTuple):
@@ -33,7 +34,7 @@ UNIT_INTERVAL = Range("in [0, 1]", lambda x: (x >= 0) & (x <= 1))
 FORBID_THE_ACTION = "if the action is not allowed, give it a reward of -inf"
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: object) -> Any:
     """NumPy where it can do the work, since it compiles nothing, and `jax.numpy` otherwise."""
     return np if is_concrete(*arrays) else jnp
 
@@ -56,7 +57,7 @@ def as_array(value: Any, name: str, masked: masks.Meaning | None = None) -> Any:
     return array if mask is None else masks.apply(array, mask, name, masked)
 
 
-def as_rewards(value: Any, name: str = "rewards") -> Any:
+def as_rewards(value: object, name: str = "rewards") -> Any:
     """`as_array` for the rewards of a model, where a masked one forbids its action."""
     return as_array(value, name, masks.FORBIDDEN)
 
@@ -66,19 +67,19 @@ def as_probabilities(value: Any, name: str) -> Any:
     return as_array(value.toarray() if sp.issparse(value) else value, name, masks.IMPOSSIBLE)
 
 
-def float_type(*arrays: Any) -> np.dtype:
+def float_type(*arrays: EitherArray) -> np.dtype:
     """The dtype of a model made of these arrays: the widest float among them that JAX has enabled."""
     sizes = [array.dtype.itemsize for array in arrays if jnp.issubdtype(array.dtype, jnp.floating)]
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64))
 
 
-def cast(array: Any, dtype: np.dtype) -> Any:
+def cast(array: EitherArray, dtype: np.dtype) -> Any:
     """`array.astype(dtype)`, quietly: the checks that follow name a number that overflowed."""
     with np.errstate(over="ignore"):
         return array.astype(dtype)
 
 
-def cast_rewards(rewards: Any, dtype: np.dtype) -> Any:
+def cast_rewards(rewards: EitherArray, dtype: np.dtype) -> Any:
     """`cast`, where a huge cost does not turn into the −inf that bars an action."""
     stored = cast(rewards, dtype)
     if is_concrete(rewards):
@@ -89,7 +90,7 @@ def cast_rewards(rewards: Any, dtype: np.dtype) -> Any:
     return stored
 
 
-def refuse(faults: Any, describe: Callable[..., str]) -> Any:
+def refuse(faults: EitherArray, describe: Callable[..., str]) -> Any:
     """Raise `describe(*index)` for the first true entry of `faults`. If traced, return whether none is."""
     if not is_concrete(faults):
         return ~faults.any()
@@ -115,19 +116,19 @@ def distribution_tolerance(num_terms: int, dtype: np.dtype) -> float:
     return row_tolerance(num_terms) + (2.0**-13 if is_float32 else 0)
 
 
-def check_count(value: Any, name: str, minimum: int = 1) -> int:
+def check_count(value: object, name: str, minimum: int = 1) -> int:
     """A size or a number of steps, as a Python integer."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, not {value!r}")
     return int(value)
 
 
-def check_key(key: Any) -> None:
+def check_key(key: object) -> None:
     if isinstance(key, int | np.integer | np.random.Generator):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}")
 
 
-def check_scalar(value: Any, name: str, dtype: np.dtype) -> Any:
+def check_scalar(value: object, name: str, dtype: np.dtype) -> Any:
     """One number, as an array of `dtype`."""
     array = as_array(value, name)
     if array.ndim:
@@ -135,25 +136,25 @@ def check_scalar(value: Any, name: str, dtype: np.dtype) -> Any:
     return cast(array, dtype)
 
 
-def check_setting(value: Any, name: str, allowed: Range) -> Any:
+def check_setting(value: object, name: str, allowed: Range) -> Any:
     """Whether a method's or learner's setting is one number in its range. If concrete and not, it raises."""
     number = check_scalar(value, name, np.dtype(np.float64) if is_concrete(value) else float_type())
     return refuse(~allowed.contains(number), lambda: f"{name} must be {allowed.description}, not {value}")
 
 
-def check_floats(owner: Any, **ranges: Range) -> None:
+def check_floats(owner: object, **ranges: Range) -> None:
     """`check_setting` for the attributes that are floats. Others pass, as JAX puts placeholders there."""
     for name, allowed in ranges.items():
         if isinstance(value := getattr(owner, name), float):
             check_setting(value, name, allowed)
 
 
-def setting(owner: Any, name: str, dtype: np.dtype) -> Array:
+def setting(owner: object, name: str, dtype: np.dtype) -> Array:
     """A number among the attributes of a method, as an array of `dtype`."""
     return jnp.asarray(check_scalar(getattr(owner, name), name, dtype))
 
 
-def check_discount(discount: Any, dtype: np.dtype, *, may_be_one: bool = False, axes: int = 0) -> Any:
+def check_discount(discount: object, dtype: np.dtype, *, may_be_one: bool = False, axes: int = 0) -> Any:
     """The discount as an array of `dtype`. Its last `axes` axes are the state and the action."""
 
     def name(index: tuple[int, ...]) -> str:
@@ -175,7 +176,7 @@ def check_discount(discount: Any, dtype: np.dtype, *, may_be_one: bool = False, 
     return stored
 
 
-def is_one(discount: Any) -> bool:
+def is_one(discount: object) -> bool:
     """Whether the discount of a model, or of each in a stack, is known to be 1."""
     if not is_concrete(discount):
         return False
@@ -185,7 +186,7 @@ def is_one(discount: Any) -> bool:
     return bool(ones.any())
 
 
-def check_flags(flags: Any, name: str, shape: tuple[int, ...]) -> Any:
+def check_flags(flags: object, name: str, shape: tuple[int, ...]) -> Any:
     """An optional Boolean array of the given shape."""
     if flags is None:
         return None
@@ -197,7 +198,7 @@ def check_flags(flags: Any, name: str, shape: tuple[int, ...]) -> Any:
     return flags.astype(bool)
 
 
-def check_rewards(rewards: Any, action_mask: Any, terminal: Any) -> Any:
+def check_rewards(rewards: EitherArray, action_mask: EitherArray | None, terminal: EitherArray | None) -> Any:
     """(S, A) rewards with −inf where an action is not allowed, and 0 in terminal states."""
     rewards = apply_flags(rewards, action_mask, terminal)
     xp = namespace(rewards)
@@ -212,7 +213,7 @@ def check_rewards(rewards: Any, action_mask: Any, terminal: Any) -> Any:
     return rewards
 
 
-def apply_flags(rewards: Any, action_mask: Any, terminal: Any) -> Any:
+def apply_flags(rewards: EitherArray, action_mask: EitherArray | None, terminal: EitherArray | None) -> Any:
     """Write the mask and the terminal states into (S, A) rewards."""
     xp = namespace(rewards, action_mask, terminal)
     if action_mask is not None:
@@ -240,7 +241,7 @@ def describe_row(place: str, total: float, smallest: float, remedy: str = "") ->
     return f"the probabilities of {place} sum to {total:.9g}, not 1: {remedy}"
 
 
-def check_values(values: Any, name: str, num_states: int, dtype: np.dtype) -> Any:
+def check_values(values: object, name: str, num_states: int, dtype: np.dtype) -> Any:
     """A finite vector with one entry for each state."""
     values = cast(as_array(values, name), dtype)
     if values.shape != (num_states,):

@@ -1,7 +1,7 @@
 """Meshes, and arrays that lie on several devices or processes."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray, T
 
-T = TypeVar("T")
 MESSAGE_BYTES = 1024
 SHARED_ERRORS = (ValueError, OSError)  # other processes raise these as they are, and others as RuntimeError
 
@@ -33,7 +33,7 @@ def along_first_axis(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
-def place(array: Any, mesh: Mesh, *, split: bool = False) -> Array:
+def place(array: EitherArray, mesh: Mesh, *, split: bool = False) -> Array:
     """The array on every device, or `split` along its first axis."""
     sharding = along_first_axis(mesh) if split else NamedSharding(mesh, PartitionSpec())
     if not is_concrete(array):
@@ -75,7 +75,7 @@ def deal(array: Any, axis: int, mesh: Mesh) -> Array:
     return jax.make_array_from_callback((mesh.size, *shape), along_first_axis(mesh), share)
 
 
-def spans_processes(tree: Any) -> bool:
+def spans_processes(tree: object) -> bool:
     """Whether other processes hold a part of these arrays."""
     return not all(getattr(leaf, "is_fully_addressable", True) for leaf in jax.tree.leaves(tree))
 

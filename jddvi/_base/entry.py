@@ -4,19 +4,20 @@ import functools
 import inspect
 import os
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec
 
 import jax
 import jaxlib.version
 from jax.sharding import AbstractMesh, PartitionSpec
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.pytree import is_numeric, take_numbers
+from jddvi._base.types import T
 from jddvi._base.user_code.tracing import Frozen, freeze, is_transformed
 
 P = ParamSpec("P")
-T = TypeVar("T")
 
 # XLA's earlier code generator for CPUs, which later versions lack. It compiles a solve in about half the time
 # and its code is about as fast, except that it runs each reduction on one core.
@@ -62,22 +63,22 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def repeatable(fn: Callable[..., T], held: Any, *example: Any) -> Callable[..., T]:
+def repeatable(fn: Callable[..., T], held: object, *example: object) -> Callable[..., T]:
     """A `compiled` function with its first argument bound, so that user code in that is traced only once."""
     if not holds_user_code(held):
         return functools.partial(fn, held)
     return functools.partial(_run, freeze(Partial(fn.__wrapped__, held), *example))  # type: ignore[attr-defined]
 
 
-def holds_user_code(tree: Any) -> bool:
-    def is_foreign(node: Any) -> bool:
+def holds_user_code(tree: object) -> bool:
+    def is_foreign(node: object) -> bool:
         is_plain = node is None or type(node) in (tuple, list) or is_numeric(node)
         return not (is_plain or type(node).__module__.startswith("jddvi."))
 
     return not all(is_numeric(leaf) for leaf in jax.tree.leaves(tree, is_leaf=is_foreign))
 
 
-def explicit_mesh(tree: Any) -> AbstractMesh | None:
+def explicit_mesh(tree: object) -> AbstractMesh | None:
     """The mesh with Explicit axes that is set, or that an array of the tree lies on."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     context = jax.sharding.get_abstract_mesh()
@@ -95,18 +96,18 @@ def _compiles_quickly(tree: object) -> bool:
 
 
 @jax.jit
-def _run(frozen: Frozen, *args: Any) -> Any:
+def _run(frozen: Frozen, *args: object) -> Any:
     return frozen(*args)
 
 
-def _in_plain_types(fn: Callable[..., T], args: tuple[Any, ...]) -> T:
+def _in_plain_types(fn: Callable[..., T], args: tuple[object, ...]) -> T:
     """`fn(*args)`, where all arrays vary alike and the compiler places them.
 
     With Explicit axes, each gather and each loop would have to name its sharding, also for a `vmap` outside.
     """
     numbers, skeleton = take_numbers(args)
 
-    def run(numbers: list[Any]) -> T:
+    def run(numbers: list[ArrayLike]) -> T:
         return fn(*skeleton.filled(varying.alike(numbers)))
 
     if (mesh := explicit_mesh(numbers)) is None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jddvi._base.types import EitherArray
 from jddvi._base.warning import warn
 
 
@@ -19,7 +20,7 @@ FORBIDDEN = Meaning(-np.inf, "an action that could earn one is not allowed")
 IMPOSSIBLE = Meaning(0, "they never happen")
 
 
-def split(value: Any) -> tuple[Any, np.ndarray | None]:
+def split(value: object) -> tuple[Any, np.ndarray | None]:
     """An array or nested lists without their masks, and the whole mask, or None if nothing is masked."""
     if not any(map(_is_masked, jax.tree.leaves(value))):
         return value, None
@@ -28,13 +29,13 @@ def split(value: Any) -> tuple[Any, np.ndarray | None]:
     return data, np.asarray(mask)
 
 
-def hides_nonzeros(value: Any) -> bool:
+def hides_nonzeros(value: object) -> bool:
     """Whether a number other than 0 is masked."""
     data, mask = split(value)
     return mask is not None and bool(np.asarray(data)[mask].any())
 
 
-def apply(data: Any, mask: np.ndarray, name: str, meaning: Meaning | None) -> Any:
+def apply(data: EitherArray, mask: np.ndarray, name: str, meaning: Meaning | None) -> Any:
     """`data` with the masked entries as they are meant. The user is told unless that changes nothing."""
     is_traced = not isinstance(data, np.ndarray)
     first = ", ".join(str(int(i)) for i in np.unravel_index(mask.argmax(), mask.shape))
@@ -55,6 +56,6 @@ def apply(data: Any, mask: np.ndarray, name: str, meaning: Meaning | None) -> An
     return (jax.numpy if is_traced else np).where(mask, meaning.number, data)
 
 
-def _is_masked(leaf: Any) -> bool:
+def _is_masked(leaf: object) -> bool:
     # A structured array is no array of numbers, and is refused as that.
     return isinstance(leaf, np.ma.MaskedArray) and not leaf.dtype.names and np.ma.is_masked(leaf)

@@ -1,7 +1,7 @@
 """Small array helpers that the whole library shares."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from jddvi._base import varying
+from jddvi._base.types import T
 
 MOST_STEPS = 2**30
 
-T = TypeVar("T")
 
-
-def is_concrete(*trees: Any) -> bool:
+def is_concrete(*trees: object) -> bool:
     """Whether this process can read every leaf now: none is traced or held by another process."""
     return not any(
         isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, Array) and not leaf.is_fully_addressable)
@@ -24,7 +23,7 @@ def is_concrete(*trees: Any) -> bool:
     )
 
 
-def to_device(tree: Any) -> Any:
+def to_device(tree: object) -> Any:
     """The tree with its NumPy arrays as JAX arrays, which stay concrete under `jit`."""
     with jax.core.eval_context():
         return jax.tree.map(
@@ -94,7 +93,9 @@ def _extremes(x: Array) -> tuple[Array, Array]:
 
 
 @_extremes.defjvp
-def _extremes_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+def _extremes_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     (x,), (dx,) = primals, tangents
     return extremes(x), (dx[x.argmin()], dx[x.argmax()])
 
@@ -127,7 +128,7 @@ def opaque_zeros(size: int, dtype: DTypeLike) -> Array:
     return jnp.full(size, lax.optimization_barrier(jnp.zeros((), dtype)))
 
 
-def stored(compute: Callable[..., Array], *operands: Any) -> Array:
+def stored(compute: Callable[..., Array], *operands: object) -> Array:
     """`compute(*operands)`, in memory. XLA would fuse it into its readers, to compute at each read."""
     result = jax.eval_shape(compute, *operands)
     # On a CPU a barrier does not stop that, but a branch does.

@@ -15,7 +15,7 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def coded(encode: Callable[[Any], Any], decode: Callable[[Any], Any]) -> Any:
+def coded(encode: Callable[[object], object], decode: Callable[[object], object]) -> Any:
     """Declare a field that JAX sees in another form than users do."""
     return dataclasses.field(metadata={"encode": encode, "decode": decode})
 
@@ -32,17 +32,17 @@ class PyTree:
 
         # The class is part of the static data. With `register_dataclass`, JAX 0.10 takes two classes with the
         # same fields for one structure, and `jit` may then run the program of one for the other.
-        def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: object) -> tuple[list[object], tuple[object, ...]]:
             children = [getattr(node, name) for name in leaves]
             for i, code in codes.items():
                 children[i] = code["encode"](children[i])
             return children, (cls, *(getattr(node, name) for name in statics))
 
-        def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten_with_keys(node: object) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
             children, static_data = flatten(node)
             return list(zip(map(jax.tree_util.GetAttrKey, leaves), children, strict=True)), static_data
 
-        def unflatten(static_data: tuple[Any, ...], children: Any) -> Any:
+        def unflatten(static_data: tuple[object, ...], children: Any) -> "PyTree":
             node = object.__new__(cls)  # past `__post_init__`, since JAX rebuilds nodes from arbitrary leaves
             vars(node).update(zip((*leaves, *statics), (*children, *static_data[1:]), strict=True))
             for i, code in codes.items():
@@ -51,18 +51,18 @@ class PyTree:
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
         """Return a copy with some fields changed."""
         return dataclasses.replace(self, **fields)  # type: ignore[type-var]
 
 
-def is_array(leaf: Any) -> bool:
+def is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array) or (
         isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind not in "OSUMm"
     )
 
 
-def is_numeric(leaf: Any) -> bool:
+def is_numeric(leaf: object) -> bool:
     return is_array(leaf) or isinstance(leaf, int | float | complex)
 
 
@@ -70,14 +70,14 @@ class Skeleton(NamedTuple):
     """A pytree whose numbers were taken out. A user's object may have leaves that JAX cannot pass around."""
 
     structure: Any
-    leaves: tuple[Any, ...]  # None in the place of each number
+    leaves: tuple[object, ...]  # None in the place of each number
 
-    def filled(self, numbers: Iterable[Any]) -> Any:
+    def filled(self, numbers: Iterable[object]) -> Any:
         numbers = iter(numbers)
         return self.structure.unflatten([next(numbers) if leaf is None else leaf for leaf in self.leaves])
 
 
-def take_numbers(tree: Any, is_taken: Callable[[Any], bool] = is_numeric) -> tuple[list[Any], Skeleton]:
+def take_numbers(tree: object, is_taken: Callable[[object], bool] = is_numeric) -> tuple[list[Any], Skeleton]:
     leaves, structure = jax.tree.flatten(tree)
     rest = tuple(None if is_taken(leaf) else leaf for leaf in leaves)
     return [leaf for leaf in leaves if is_taken(leaf)], Skeleton(structure, rest)

@@ -1,7 +1,5 @@
 """Entries that a SciPy matrix lists more than once, and that every conversion adds up."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,7 +15,7 @@ def first_repeat(keys: np.ndarray) -> int | None:
     return int(repeated.min()) if repeated.size else None
 
 
-def warn_of_repeats(matrix: Any, name: str) -> None:
+def warn_of_repeats(matrix: sp.sparray, name: str) -> None:
     """For numbers of which the sum may not be what is meant, unlike probabilities."""
     entries = sp.coo_array(matrix)
     index = first_repeat(np.ravel_multi_index(entries.coords, entries.shape))

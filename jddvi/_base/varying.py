@@ -5,8 +5,8 @@ must agree, so constants are marked as varying wherever they meet arrays that va
 functions are those of `lax`.
 """
 
-from collections.abc import Callable, Collection, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +14,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jddvi._base.pytree import is_numeric
+from jddvi._base.types import T
 
-T = TypeVar("T")
-Axes = frozenset[Any]
+Axes = frozenset[Hashable]
 
 
-def while_loop(goes_on: Callable[[T], Any], body: Callable[[T], T], start: T) -> T:
+def while_loop(goes_on: Callable[[T], ArrayLike], body: Callable[[T], T], start: T) -> T:
     axes = _axes_of_result(lambda: (start, goes_on(start), body(start)))
     return lax.while_loop(goes_on, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 
-def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T, **options: Any) -> T:
+def fori_loop(
+    lower: ArrayLike, upper: ArrayLike, body: Callable[[Array, T], T], start: T, **options: Any
+) -> T:
     axes = _axes_of_result(lambda: (upper, start, body(jnp.asarray(lower), start)))
     lower = vary(lower, axes) if isinstance(lower, Array) else lower  # static bounds must stay so
     return lax.fori_loop(
@@ -35,7 +37,7 @@ def fori_loop(lower: Any, upper: Any, body: Callable[[Any, T], T], start: T, **o
 def scan(
     body: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any = None, **options: Any
 ) -> tuple[T, Any]:
-    def any_row(stack: Any) -> Array:
+    def any_row(stack: Array) -> Array:
         return jnp.zeros_like(stack, shape=stack.shape[1:])
 
     axes = _axes_of_result(lambda: (start, rows, body(start, jax.tree.map(any_row, rows))))
@@ -47,13 +49,13 @@ def scan(
     return lax.scan(step, vary(start, axes), rows, **options)
 
 
-def switch(index: ArrayLike, branches: Sequence[Callable[..., T]], *operands: Any) -> T:
+def switch(index: ArrayLike, branches: Sequence[Callable[..., T]], *operands: object) -> T:
     """If `vmap` may batch the index, the branches must take all their arrays as operands."""
     branches, operands = _agreeing(index, branches, operands)
     return lax.switch(index, branches, *operands)
 
 
-def cond(condition: ArrayLike, if_true: Callable[..., T], if_false: Callable[..., T], *operands: Any) -> T:
+def cond(condition: ArrayLike, if_true: Callable[..., T], if_false: Callable[..., T], *operands: object) -> T:
     (if_true, if_false), operands = _agreeing(condition, (if_true, if_false), operands)
     return lax.cond(condition, if_true, if_false, *operands)
 
@@ -69,28 +71,28 @@ def alike(tree: T) -> T:
     return vary(tree, varying_axes(tree))
 
 
-def varying_axes(tree: Any) -> Axes:
+def varying_axes(tree: object) -> Axes:
     if not manual_axes():
         return frozenset()
     return _union([jax.typeof(leaf) for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array)])
 
 
-def vary(tree: T, axes: Collection[Any]) -> T:
-    def cast(leaf: Any) -> Any:
+def vary(tree: T, axes: Collection[Hashable]) -> T:
+    def cast(leaf: object) -> object:
         missing = tuple(axis for axis in manual_axes() if axis in axes and axis not in varying_axes(leaf))
         return lax.pcast(leaf, missing, to="varying") if missing and is_numeric(leaf) else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def manual_axes() -> tuple[Any, ...]:
+def manual_axes() -> tuple[Hashable, ...]:
     """The mesh axes of the `shard_map` that this call is in, if any."""
     return jax.sharding.get_abstract_mesh().manual_axes
 
 
 def _agreeing(
-    index: ArrayLike, branches: Sequence[Callable[..., T]], operands: tuple[Any, ...]
-) -> tuple[list[Callable[..., T]], tuple[Any, ...]]:
+    index: ArrayLike, branches: Sequence[Callable[..., T]], operands: tuple[object, ...]
+) -> tuple[list[Callable[..., T]], tuple[object, ...]]:
     axes = _axes_of_result(lambda: (index, operands, [branch(*operands) for branch in branches]))
 
     def agreeing(branch: Callable[..., T]) -> Callable[..., T]:
@@ -99,7 +101,7 @@ def _agreeing(
     return list(map(agreeing, branches)), vary(operands, axes)
 
 
-def _axes_of_result(compute: Callable[[], Any]) -> Axes:
+def _axes_of_result(compute: Callable[[], object]) -> Axes:
     return _union(jax.make_jaxpr(compute)().out_avals) if manual_axes() else frozenset()
 
 

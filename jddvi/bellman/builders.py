@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -92,7 +91,7 @@ def control_operator(
         # A terminal state stays where it is, so this reward at every step adds up to its value.
         terminal_rewards = (1 - mdp.discount) * terminal_values
 
-        def adjusted(risks: Array, rewards: Array, _: Any, terminal_rewards: Array) -> Array:
+        def adjusted(risks: Array, rewards: Array, _: object, terminal_rewards: Array) -> Array:
             return (rewards if doomed is None else _avoiding(rewards, risks > 0)) + terminal_rewards[None]
 
         dangers = jnp.zeros_like(terminal_rewards) if doomed is None else indicator(doomed, mdp.dtype)
@@ -133,11 +132,15 @@ def policy_operator(control: ControlOperator, policy: Array, valid: Array) -> Po
 
     info = np.finfo(control.dtype)
 
-    def chosen(_: Array, rewards: Array, slots: Slots, policy: Array, terminal: Array | None) -> Any:
+    def chosen(
+        _: Array, rewards: Array, slots: Slots, policy: Array, terminal: Array | None
+    ) -> tuple[Array, Array]:
         reward = zero_at(terminal, slots.entry_of(policy, rewards, unlisted=-jnp.inf))
         return reward, jnp.abs(reward)
 
-    def mixed(_: Array, rewards: Array, __: Array, policy: Array, terminal: Array | None) -> Any:
+    def mixed(
+        _: Array, rewards: Array, __: Array, policy: Array, terminal: Array | None
+    ) -> tuple[Array, Array]:
         rewards = zero_at(terminal, rewards)
         barred = rewards == -jnp.inf
         terms = policy * jnp.where(barred, 0, rewards)

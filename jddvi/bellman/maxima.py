@@ -61,7 +61,7 @@ def maximum_over_actions(x: Array) -> Array:
     return lax.optimization_barrier(results)[0]
 
 
-def maxima_over_actions(*arrays: Array) -> Any:
+def maxima_over_actions(*arrays: Array) -> tuple[Array, ...]:
     """`x.max(axis=0)` of each array, in one pass that is several times faster. It has no derivative."""
     lowest = tuple(np.array(-np.inf, x.dtype) for x in arrays)
     return lax.reduce(lax.stop_gradient(arrays), lowest, lambda a, b: tuple(map(lax.max, a, b)), [0])

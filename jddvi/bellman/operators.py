@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
@@ -13,6 +14,7 @@ from jax.scipy.special import entr
 from jddvi._base.entry import compiled
 from jddvi._base.numerics import magnitude, midrange, nearest_to_zero, opaque_zeros, unit_roundoff
 from jddvi._base.pytree import PyTree
+from jddvi._base.types import T
 from jddvi.bellman.maxima import maximum, maximum_over_actions, soft_maximum
 from jddvi.mdp.episodes import zero_at
 from jddvi.transitions import Slots, Storage
@@ -210,16 +212,18 @@ class ControlOperator(Operator):
     def is_soft(self) -> bool:
         return self.temperature is not None
 
-    def map_q(self, fn: Any, values: Array | None, *per_state: Any) -> Any:
+    def map_q(self, fn: Callable[..., T], values: Array | None, *per_state: object) -> T:
         """`fn(q, states, *per_state)`, with q action-major: see `Storage.map_rows`. None stands for V = 0."""
         return self._over_q(self.transitions.map_rows, fn, values, *per_state)
 
-    def _reduce_q(self, fn: Any, values: Array | None, *per_state: Any) -> Any:
+    def _reduce_q(self, fn: Callable[..., T], values: Array | None, *per_state: object) -> T:
         """`fn(q, slots, *per_state)`: see `Storage.reduce_rows`."""
         return self._over_q(self.transitions.reduce_rows, fn, values, *per_state)
 
-    def _over_q(self, over_rows: Any, fn: Any, values: Array | None, *per_state: Any) -> Any:
-        def on_rows(expected: Array, rewards: Array, *rest: Any) -> Any:
+    def _over_q(
+        self, over_rows: Callable[..., Any], fn: Callable[..., T], values: Array | None, *per_state: object
+    ) -> T:
+        def on_rows(expected: Array, rewards: Array, *rest: object) -> T:
             return fn(rewards if values is None else rewards + self.discount * expected, *rest)
 
         unused = jnp.zeros(self.num_states, self.dtype)

@@ -132,6 +132,16 @@ def project(
     return step, jnp.where(better, projected, rest), jnp.where(better, *sizes), basis
 
 
+class _Cycle(NamedTuple):
+    """A cycle whose sweeps are done. It began at the solution `total`, which left this `residual`."""
+
+    total: Array
+    residual: Array
+    swept: Sweeps
+    basis: Basis
+    num_matvecs: Array
+
+
 @functools.partial(jax.jit, static_argnames=("rank", "sweeps"))
 def reduce_residual(
     system: System,
@@ -159,20 +169,19 @@ def reduce_residual(
         # A 1-norm costs as much as a sweep, and an adjoint is not solved often enough to overshoot much.
         return (swept.length < sweeps) & (system.transposed or system.measure(swept.rest) > target)
 
-    def unfinished(carry: tuple[Array, Array, Sweeps, Basis, Array]) -> Array:
-        *_, swept, _, used = carry
-        return (system.measure(swept.rest) > target) & (used < budget)
+    def unfinished(last: _Cycle) -> Array:
+        return (system.measure(last.swept.rest) > target) & (last.num_matvecs < budget)
 
-    def cycle(carry: tuple[Array, Array, Sweeps, Basis, Array]) -> tuple[Array, Array, Sweeps, Basis, Array]:
-        total, residual, swept, basis, used = carry
+    def cycle(last: _Cycle) -> _Cycle:
+        total, residual, swept, basis, used = last
         step, residual, size, basis = project(system, residual, swept, basis)
         # Measuring after each sweep would cost half as much again, so the rate so far says when to stop.
         needed = used.astype(size.dtype) * (jnp.log(target) / jnp.log(size) - 1)
         most = (sweeps + jnp.minimum(CYCLE_GROWTH * basis.count, MAX_CYCLE_GROWTH)).astype(size.dtype)
         length = jnp.where(size < 1, jnp.clip(needed + 1, sweeps, most), most).astype(jnp.int32)
-        return total + step, residual, Sweeps.of(system, residual, length), basis, used + length
+        return _Cycle(total + step, residual, Sweeps.of(system, residual, length), basis, used + length)
 
     first = varying.while_loop(goes_on, lambda swept: swept.advance(system, start), Sweeps.start(start))
-    carry = jnp.zeros_like(start), start, first, Basis.empty(rank, start), first.length
+    carry = _Cycle(jnp.zeros_like(start), start, first, Basis.empty(rank, start), first.length)
     total, _, last, _, used = varying.while_loop(unfinished, cycle, carry)
     return scale * (total + last.ahead).astype(dtype), used

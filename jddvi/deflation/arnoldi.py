@@ -1,7 +1,7 @@
 """Arnoldi's method with thick restarts, in real arithmetic."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -71,31 +71,40 @@ class _Space(NamedTuple):
     filled: Array
 
 
+class _Cycle(NamedTuple):
+    space: _Space
+    direction: Array  # from which the next cycle grows the space
+    error: Array
+    number: Array
+    num_matvecs: Array
+
+
 def _iterate(
     matvec: Matvec, start: Array, num_fixed: int, size: int, max_restarts: int, tol: float
 ) -> tuple[Array, Array, Array]:
     """The basis, its largest residual, and the products used."""
     rank = len(start)
 
-    def unfinished(carry: tuple[Any, ...]) -> Array:
-        _, _, error, cycles, _ = carry
-        return (error > tol) & (cycles <= max_restarts)
+    def unfinished(last: _Cycle) -> Array:
+        return (last.error > tol) & (last.number <= max_restarts)
 
-    def cycle(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        space, direction, _, cycles, used = carry
+    def cycle(last: _Cycle) -> _Cycle:
+        space, direction, _, cycles, used = last
         used += size - space.filled
         space = _restart(_expand(matvec, space, direction, seed=used), num_fixed, keep=(size + rank) // 2)
         # In exact arithmetic all residuals are parallel to the next Krylov vector. Going on from the
         # largest also repairs what rounding or a breakdown has spoilt.
         residuals = project_out(space.vectors, space.images[:rank])
         squares = jnp.sum(residuals * residuals, axis=1)
-        return space, normalize(residuals[jnp.argmax(squares)]), jnp.sqrt(squares.max()), cycles + 1, used
+        return _Cycle(
+            space, normalize(residuals[jnp.argmax(squares)]), jnp.sqrt(squares.max()), cycles + 1, used
+        )
 
     # The fixed rows are invariant, and so are their own images as far as the other rows can tell.
     fixed = jnp.zeros((size, start.shape[1]), start.dtype).at[:num_fixed].set(start[:num_fixed])
     space, zero = _Space(fixed, fixed, jnp.int32(num_fixed)), jnp.int32(0)
-    carry = space, start[num_fixed:].sum(axis=0), jnp.array(jnp.inf, start.dtype), zero, zero
-    space, _, error, _, used = varying.while_loop(unfinished, cycle, carry)
+    first = _Cycle(space, start[num_fixed:].sum(axis=0), jnp.array(jnp.inf, start.dtype), zero, zero)
+    space, _, error, _, used = varying.while_loop(unfinished, cycle, first)
     return space.vectors[:rank], error, used
 
 
@@ -138,7 +147,9 @@ def _with_derivatives(matvec: Matvec, basis: Array, num_fixed: int) -> Array:
 
 
 @_with_derivatives.defjvp
-def _subspace_jvp(num_fixed: int, primals: tuple[Matvec, Array], tangents: Any) -> tuple[Array, Array]:
+def _subspace_jvp(
+    num_fixed: int, primals: tuple[Matvec, Array], tangents: tuple[Matvec, Array]
+) -> tuple[Array, Array]:
     matvec, basis = primals
     rotated, tangent = jax.jvp(
         lambda matvec: orthogonal_iteration(matvec, basis, DERIVATIVE_ITERATIONS, num_fixed),

@@ -5,8 +5,6 @@ E depends only on the spans of U and V. So orthonormal Schur vectors stand in fo
 may be complex, ill-conditioned or missing, and the three differ in V alone.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,7 +21,7 @@ from jddvi.deflation.low_rank import LowRank
 KINDS = ("schur", "wielandt", "hotelling")
 
 
-def check_options(rank: Any, kind: Any, eigensolver: Any) -> None:
+def check_options(rank: object, kind: object, eigensolver: object) -> None:
     """Refuse options that `build` cannot use."""
     check_count(rank, "rank")
     if kind not in KINDS:

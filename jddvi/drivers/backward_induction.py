@@ -96,7 +96,7 @@ def backward_induction(
     return plan
 
 
-def _check_final_values(mdp: MDP, values: Any) -> Any:
+def _check_final_values(mdp: MDP, values: Numbers | None) -> Any:
     given = checks.as_array(np.zeros(mdp.num_states) if values is None else values, "final_values")
     xp, is_doomed = checks.namespace(given), given == -np.inf
     finite = checks.check_values(xp.where(is_doomed, 0, given), "final_values", mdp.num_states, mdp.dtype)
@@ -104,7 +104,7 @@ def _check_final_values(mdp: MDP, values: Any) -> Any:
     return xp.where(is_doomed, -np.inf, xp.where(finite == -np.inf, np.nan, finite))
 
 
-def _check_rewards(mdp: MDP, rewards: Any, horizon: int) -> Any:
+def _check_rewards(mdp: MDP, rewards: Numbers | None, horizon: int) -> Any:
     if rewards is None:
         return None
     rewards, shape = checks.as_rewards(rewards), (horizon, mdp.num_states, mdp.num_actions)
@@ -116,11 +116,11 @@ def _check_rewards(mdp: MDP, rewards: Any, horizon: int) -> Any:
     return rewards if rewards.dtype == mdp.dtype else checks.cast_rewards(rewards, mdp.dtype)
 
 
-def _may_be_doomed(values: Any) -> bool:
+def _may_be_doomed(values: Numbers | None) -> bool:
     return values is not None and not (is_concrete(values) and np.isfinite(np.asarray(values)).all())
 
 
-def _explain(mdp: MDP, problem: HorizonProblem, policy: Any) -> None:
+def _explain(mdp: MDP, problem: HorizonProblem, policy: Numbers | None) -> None:
     """Raise the fault of input that varies by period. One that the host cannot find gets a warning."""
     if problem.policy is not None:
         problem.policy.explain(mdp, policy)

@@ -135,7 +135,7 @@ def _is_valid(mdp: MDP, schedule: Schedule) -> Array:
     return control.is_valid & (lax.map(is_valid, table).all() if schedule.varies else is_valid(table))
 
 
-def _check_state(mdp: MDP, state: Any) -> Any:
+def _check_state(mdp: MDP, state: ArrayLike) -> Any:
     state = checks.as_array(state, "initial_state")
     if state.ndim or not jnp.issubdtype(state.dtype, jnp.integer):
         raise ValueError(

@@ -13,6 +13,7 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, use_a
 from jddvi._base import checks
 from jddvi._base.devices import automatic_mesh, to_host
 from jddvi._base.entry import explicit_mesh, transferring
+from jddvi._base.types import EitherArray
 from jddvi._base.user_code.tracing import Frozen, freeze, is_traced
 from jddvi.solvers.solution import AverageSolution, Solution, report
 from jddvi.solvers.status_line import StatusLine
@@ -23,7 +24,7 @@ BAR_WIDTH = 20
 @transferring
 def sweep(
     fn: Callable[[Any], Any],
-    inputs: Any,
+    inputs: object,
     *,
     batch_size: int | None = None,
     progress: bool = False,
@@ -88,7 +89,7 @@ def sweep(
 
 
 def _sweep_on_host(
-    batched: Frozen, inputs: Any, chunks: np.ndarray, count: int, mesh: Mesh, show: Any
+    batched: Frozen, inputs: object, chunks: np.ndarray, count: int, mesh: Mesh, show: Any
 ) -> Any:
     inputs, parts = jax.tree.map(_unbound, inputs), []
     if not _uses_devices(batched):
@@ -103,7 +104,11 @@ def _sweep_on_host(
 
 
 def _sweep_traced(
-    batched: Callable[[Any], Any], inputs: Any, chunks: np.ndarray, count: int, show: Any
+    batched: Callable[[Any], Any],
+    inputs: object,
+    chunks: np.ndarray,
+    count: int,
+    show: Callable[[Array], None] | None,
 ) -> Any:
     inputs = jax.tree.map(jnp.asarray, inputs)
 
@@ -116,7 +121,13 @@ def _sweep_traced(
     return jax.tree.map(lambda x: x.reshape(chunks.size, *x.shape[2:])[:count], lax.map(run, chunks))
 
 
-def _sweep_in_place(fn: Callable[[Any], Any], inputs: Any, chunks: np.ndarray, count: int, show: Any) -> Any:
+def _sweep_in_place(
+    fn: Callable[[Any], Any],
+    inputs: object,
+    chunks: np.ndarray,
+    count: int,
+    show: Callable[[Array], None] | None,
+) -> Any:
     """Under a transformation that has a mesh of its own, which then decides where the instances run."""
     if len(chunks) == 1:
         results = jax.vmap(fn)(inputs)
@@ -135,7 +146,7 @@ def _chunks(count: int, batch_size: int | None, num_devices: int) -> np.ndarray:
     return np.minimum(np.arange(num_chunks * size), count - 1).reshape(num_chunks, size)
 
 
-def _type_of_batch(array: Any, size: int) -> jax.ShapeDtypeStruct:
+def _type_of_batch(array: EitherArray, size: int) -> jax.ShapeDtypeStruct:
     whole = jax.typeof(array)
     return jax.ShapeDtypeStruct((size, *whole.shape[1:]), whole.dtype, weak_type=whole.weak_type)
 
@@ -145,7 +156,7 @@ def _uses_devices(batched: Frozen) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def _run_chunk(batched: Frozen, chunk: Any, mesh: Mesh) -> Any:
+def _run_chunk(batched: Frozen, chunk: object, mesh: Mesh) -> Any:
     """The results of one chunk, on every device."""
     if mesh == _default_device():
         return batched(chunk)
@@ -156,7 +167,7 @@ def _run_chunk(batched: Frozen, chunk: Any, mesh: Mesh) -> Any:
     return lax.with_sharding_constraint(mapped(batched, chunk), NamedSharding(mesh, whole))
 
 
-def _count_instances(inputs: Any) -> int:
+def _count_instances(inputs: object) -> int:
     shapes = [np.shape(leaf) for leaf in jax.tree.leaves(inputs)]
     if not shapes or () in shapes:
         raise ValueError(
@@ -168,7 +179,7 @@ def _count_instances(inputs: Any) -> int:
     return counts[0]
 
 
-def _pick(inputs: Any, indices: Any) -> Any:
+def _pick(inputs: object, indices: EitherArray) -> Any:
     return jax.tree.map(lambda x: x[indices], inputs)
 
 
@@ -196,6 +207,6 @@ def _warn_as_vmap_would(solutions: Any) -> None:
     jax.vmap(lambda status, bound: report(blank.replace(status=status, error_bound=bound)))(statuses, bounds)
 
 
-def _show(line: StatusLine, count: int, done: Any) -> None:
+def _show(line: StatusLine, count: int, done: EitherArray) -> None:
     bar = "#" * (BAR_WIDTH * int(done) // count)
     line.show(f"[{bar:<{BAR_WIDTH}}] {int(done):,}/{count:,}", last=bool(done == count))

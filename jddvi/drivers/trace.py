@@ -45,7 +45,7 @@ def trace(
     method: Method | None = None,
     num_steps: int,
     initial_values: Numbers | None = None,
-    record: Callable[[Array], Any] | None = None,
+    record: Callable[[Array], object] | None = None,
     temperature: ArrayLike | None = None,
 ) -> Trace:
     """Run a method for a fixed number of steps, and record every iterate.
@@ -86,7 +86,7 @@ def trace(
 
 
 @compiled
-def _trace(problem: Problem, record: Callable[[Array], Any] | None, *, num_steps: int) -> Trace:
+def _trace(problem: Problem, record: Callable[[Array], object] | None, *, num_steps: int) -> Trace:
     criterion, method = Discounted.of(problem), problem.method
     operator, doomed = criterion.operator, criterion.ends.doomed
 

@@ -1,11 +1,11 @@
 """Maze and Cliffwalk: grids whose states count row by row from the top left."""
 
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
 
+from jddvi._base.types import Numbers
 from jddvi.envs.constants import fixed_policy
 from jddvi.mdp import MDP
 
@@ -76,7 +76,7 @@ def _grid(
     height: int,
     width: int,
     rewards: np.ndarray,
-    discount: Any,
+    discount: Numbers,
     walls: Collection[tuple[int, int]] = (),
     absorbing: Collection[int] = (),
 ) -> MDP:

@@ -4,7 +4,7 @@ The analysis runs on the host. A model keeps the result from when it was built, 
 rests on. Where that no longer fits, a solve repeats the analysis, under a transformation by a callback.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,14 +38,19 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(
-        cls, transitions: Storage, rewards: Array | None, terminal: Any, worth: Any, rounding: Any = 0.0
+        cls,
+        transitions: Storage,
+        rewards: Array | None,
+        terminal: Array | None,
+        worth: Array | None,
+        rounding: Array | float = 0.0,
     ) -> "Pattern":
         """`rewards` are as `Storage.map_rows` takes them, and within `rounding` of the true ones."""
         transitions, rewards, worth, rounding = lax.stop_gradient((transitions, rewards, worth, rounding))
         zeros = jnp.zeros(transitions.num_states, transitions.dtype)
         terminal = zeros != 0 if terminal is None else terminal
 
-        def signs(_: Array, rewards: Array, __: Any, terminal: Array, rounding: Array) -> Array:
+        def signs(_: Array, rewards: Array, __: object, terminal: Array, rounding: Array) -> Array:
             known = jnp.where(jnp.abs(rewards) < rounding[None], np.int8(UNSURE), _sign(rewards))
             return jnp.where(terminal[None], np.int8(BARRED), known)
 
@@ -62,7 +67,7 @@ class Pattern(NamedTuple):
         transitions, size = lax.stop_gradient(self.transitions), len(self.terminal)
         states, unused = jnp.arange(size, dtype=jnp.int32), jnp.zeros(size, transitions.dtype)
 
-        def owners(_: Array, signs: Array, __: Any, states: Array) -> Array:
+        def owners(_: Array, signs: Array, __: object, states: Array) -> Array:
             return jnp.broadcast_to(states[None], signs.shape)
 
         return transitions.links(states, size), transitions.map_rewards(owners, unused, self.signs, states)
@@ -132,8 +137,8 @@ def find_loops(pattern: Pattern, known: Loops | None) -> Loops:
     return when((fingerprint != known.fingerprint).any(), analyse, otherwise=known)
 
 
-def _analyse(*inputs: Any) -> Loops:
-    links, owners, signs, terminal, terminal_signs, fingerprint = inputs
+def _analyse(links: list[np.ndarray], *arrays: np.ndarray) -> Loops:
+    owners, signs, terminal, terminal_signs, fingerprint = arrays
     shape, owners, signs, size = signs.shape, owners.ravel(), signs.ravel(), len(terminal)
     graph = Graph.of(links, owners, signs != BARRED, size)
     allowed = graph.nodes(True, signs != BARRED, inner=True)

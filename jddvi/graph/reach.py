@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,7 +39,7 @@ def ancestors(chain: Product, states: Array) -> Array:
 def leads_into(transitions: Storage, rewards: Array | None, states: Array) -> Array:
     """The states with an allowed action that may lead to one of these."""
 
-    def any_action(chances: Array, rewards: Array, _: Any) -> Array:
+    def any_action(chances: Array, rewards: Array, _: object) -> Array:
         return ((chances > 0) & (rewards > -jnp.inf)).any(axis=0)
 
     return transitions.reduce_rows(any_action, indicator(states, transitions.dtype), rewards)

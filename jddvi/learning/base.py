@@ -8,6 +8,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jddvi._base import checks
+from jddvi._base.types import Numbers
 from jddvi.learning.transitions import Transitions
 
 
@@ -30,7 +31,7 @@ def td_error(values: Array, discount: Array, transition: Transitions) -> Array:
     return transition.rewards + discount * future - values[transition.states]
 
 
-def as_values(values: Any) -> Array:
+def as_values(values: Numbers) -> Array:
     """The values that a learner starts from, as a vector of floats."""
     values = jnp.asarray(values)
     if values.ndim != 1:
@@ -38,7 +39,7 @@ def as_values(values: Any) -> Array:
     return values.astype(checks.float_type(values))
 
 
-def check_learning_discount(discount: Any, dtype: np.dtype) -> Any:
+def check_learning_discount(discount: ArrayLike, dtype: np.dtype) -> Any:
     """One discount below 1, as an array of `dtype`."""
     if (given := checks.as_array(discount, "discount")).ndim:
         raise ValueError(
@@ -55,7 +56,7 @@ def check_learning_discount(discount: Any, dtype: np.dtype) -> Any:
     return checks.check_discount(given, dtype)
 
 
-def as_discount(discount: Any, dtype: np.dtype, settings_are_valid: Any) -> Array:
+def as_discount(discount: ArrayLike, dtype: np.dtype, settings_are_valid: ArrayLike) -> Array:
     """The discount for a learner's state: NaN, as all updates then are, if anything traced is not valid."""
     discount = check_learning_discount(discount, dtype)
     return jnp.where(settings_are_valid & (discount >= 0) & (discount < 1), discount, jnp.nan).astype(dtype)

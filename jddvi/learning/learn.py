@@ -44,7 +44,7 @@ def learn(
     num_states: int,
     discount: ArrayLike,
     record_every: int | None = None,
-    record: Callable[[Array], Any] | None = None,
+    record: Callable[[Array], object] | None = None,
     initial_values: Numbers | None = None,
     state: Any = None,
 ) -> Estimate:
@@ -108,7 +108,7 @@ def _learn(
     values: Array,
     discount: Array,
     state: Any,
-    record: Callable[[Array], Any] | None,
+    record: Callable[[Array], object] | None,
     *,
     record_every: int,
 ) -> Estimate:

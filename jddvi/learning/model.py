@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jddvi._base.checks import UNIT_INTERVAL, check_setting
 from jddvi._base.numerics import divide
@@ -26,7 +27,7 @@ class Counts(PyTree):
         outcome = jnp.where(transition.terminated, len(self.table), transition.next_states)
         return Counts(self.table.at[transition.states, outcome].apply(increment))
 
-    def chain(self, smoothing: Any, dtype: np.dtype) -> Array:
+    def chain(self, smoothing: ArrayLike, dtype: np.dtype) -> Array:
         """P̂ = (1 − θ) · frequencies + θ · uniform over the outcomes seen, as (S, S), for θ = `smoothing`.
 
         A row sums to less than 1 by the chance that the episode ends. That of an unvisited state is uniform.
@@ -38,6 +39,6 @@ class Counts(PyTree):
         return jnp.where(visits > 0, rows[..., :-1], 1 / counts.shape[-2])
 
 
-def check_smoothing(smoothing: Any) -> Any:
+def check_smoothing(smoothing: ArrayLike) -> Any:
     """Whether θ is valid. A concrete one that is not raises."""
     return check_setting(smoothing, "smoothing", UNIT_INTERVAL)

@@ -69,7 +69,7 @@ def hold_schedule(learner: Any) -> None:
         object.__setattr__(learner, "learning_rate", Partial(rate))
 
 
-def with_frozen_schedule(learner: Any) -> Any:
+def with_frozen_schedule(learner: object) -> Any:
     """A built-in learner with its schedule traced as it is now, which spares tracing all of the learner."""
     rate = getattr(learner, "learning_rate", None)
     if not (callable(rate) and hasattr(learner, "_resume_state")):

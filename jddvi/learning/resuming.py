@@ -13,7 +13,7 @@ from jddvi.learning.base import Learner
 from jddvi.learning.transitions import Transitions
 
 
-def resumed(learner: Learner, values: Array, discount: Array, earlier: Any) -> Any:
+def resumed(learner: Learner, values: Array, discount: Array, earlier: object) -> Any:
     """The earlier state, with the present discount and settings.
 
     A learner may say how, by `_resume_state`. Otherwise a leaf of its state is made anew if `init` computes
@@ -37,7 +37,7 @@ def resumed(learner: Learner, values: Array, discount: Array, earlier: Any) -> A
     return jax.tree.unflatten(jax.tree.structure(earlier), leaves)
 
 
-def _sources(fn: Callable[..., Any], *args: Any) -> list[set[int]]:
+def _sources(fn: Callable[..., object], *args: object) -> list[set[int]]:
     """For each leaf of the result, the numbers of the leaves of `args` that it depends on."""
     jaxpr = jax.make_jaxpr(lambda *args: fn(*args))(*args).jaxpr
     results = range(len(jaxpr.outvars))
@@ -45,7 +45,7 @@ def _sources(fn: Callable[..., Any], *args: Any) -> list[set[int]]:
     return [{i for i, is_used in enumerate(inputs) if is_used} for inputs in used]
 
 
-def _check_alike(earlier: Any, fresh: Any) -> None:
+def _check_alike(earlier: object, fresh: object) -> None:
     structure: Any = jax.tree.structure(fresh)
     if structure != jax.tree.structure(earlier):
         raise ValueError("state must be the `state` of an earlier result of a learner like this one")

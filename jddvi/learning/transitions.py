@@ -8,6 +8,7 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.labelled import defining_axes
+from jddvi._base.types import EitherArray
 
 
 class Transitions(NamedTuple):
@@ -27,7 +28,7 @@ class Transitions(NamedTuple):
     terminated: Any = None
 
 
-def check_transitions(transitions: Any, num_states: int) -> Transitions:
+def check_transitions(transitions: object, num_states: int) -> Transitions:
     """The transitions as arrays, or a `ValueError` that names the first faulty one.
 
     Of traced transitions only the shapes can be checked: `guarded` deals with the rest.
@@ -81,7 +82,7 @@ def _as_index(states: Array, num_states: int) -> Array:
     return jnp.where(in_range, states.astype(jnp.int32), -1)
 
 
-def _check_shapes(arrays: dict[str, Any]) -> None:
+def _check_shapes(arrays: dict[str, EitherArray]) -> None:
     shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
     if any(array.ndim != 1 for array in arrays.values()):
         raise ValueError(f"transitions must be arrays of shape (N,), not {shapes}: use vmap for several runs")
@@ -89,7 +90,7 @@ def _check_shapes(arrays: dict[str, Any]) -> None:
         raise ValueError(f"transitions must be arrays of the same length, not {shapes}")
 
 
-def _check_states(states: Any, name: str, num_states: int, unread: Any) -> Any:
+def _check_states(states: EitherArray, name: str, num_states: int, unread: EitherArray | None) -> Any:
     if not len(states):
         return states.astype(np.int32)
     if not jnp.issubdtype(states.dtype, jnp.integer):

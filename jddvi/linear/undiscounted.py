@@ -5,7 +5,6 @@ P* is the chain's Cesàro limit, and D = Σ_t (P^t − P*) its deviation matrix.
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,8 @@ from jddvi.linear.discounted import SUM_ROUNDINGS, Pair, inverse_row_sums, solve
 from jddvi.linear.search import Equation, Linearization, Search
 from jddvi.mdp.episodes import zero_at
 from jddvi.transitions.base import Product
+
+_Arguments = tuple[PolicyOperator, Array, Array]
 
 MOVING = 0.9  # the chance that the lazy chain takes a step
 
@@ -42,8 +43,8 @@ def solve_until(chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Arra
     """x with x = rhs + Px, and x = rhs in the `stopped` states, which the chain must be sure to reach."""
     step = _normalized(chain)
 
-    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
-        def solve(_: Any, rhs: Array) -> Array:
+    def solver(transposed: bool) -> Callable[[object, Array], Array]:
+        def solve(_: object, rhs: Array) -> Array:
             return _Linear.of(chain, stopped, transposed).solve(rhs, jnp.zeros_like(rhs), trusted)
 
         return solve
@@ -74,7 +75,7 @@ def _limit(chain: PolicyOperator, start: Array, trusted: Array) -> Array:
 
 
 @_limit.defjvp
-def _limit_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Pair:
+def _limit_jvp(primals: _Arguments, tangents: _Arguments) -> Pair:
     def solved(chain: PolicyOperator, start: Array) -> Array:
         return _limit_and_deviation(chain, start, primals[2], transposed=True)[0]
 
@@ -95,10 +96,10 @@ def _limit_and_deviation(chain: PolicyOperator, rhs: Array, trusted: Array, *, t
         x, y = unknowns
         return x - step(x), x + y - step(y)
 
-    def solve(_: Any, sides: Pair) -> Pair:
+    def solve(_: object, sides: Pair) -> Pair:
         return _Linear.of(chain, None, transposed).solve_pair(sides, trusted)
 
-    def adjoint(_: Any, sides: Pair) -> Pair:
+    def adjoint(_: object, sides: Pair) -> Pair:
         return _Linear.of(chain, None, not transposed).solve_pair(sides[::-1], trusted)[::-1]
 
     return solve_blocks(matvec, (jnp.zeros_like(rhs), rhs), solve, adjoint)

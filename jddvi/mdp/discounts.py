@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jddvi._base import checks, masks
 from jddvi._base.entry import compiled
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray, Numbers
 from jddvi._base.underflow import cast_probabilities
 from jddvi.mdp.stored import Model, Stored, batch_shape, for_all_models, pad_states, visible
 from jddvi.transitions.leaky import Leaky
@@ -23,7 +25,7 @@ from jddvi.transitions.leaky import Leaky
 LEAST_COMMON_DISCOUNT = 2.0**-60
 
 
-def as_discounts(discount: Any) -> Any:
+def as_discounts(discount: Numbers) -> Any:
     """`discount` as an array. A masked entry among several becomes NaN, which is refused if it counts."""
     numbers, mask = masks.split(discount)
     if mask is None or not np.ndim(mask):
@@ -31,7 +33,7 @@ def as_discounts(discount: Any) -> Any:
     return np.where(mask, np.nan, checks.as_array(numbers, "discount"))
 
 
-def check_discount_shape(discount: Any, num_states: int, num_actions: int) -> Any:
+def check_discount_shape(discount: Numbers, num_states: int, num_actions: int) -> Any:
     """The discount of one model, as an array."""
     discount = as_discounts(discount)
     if discount.shape not in ((), (num_states,), (num_states, num_actions)):
@@ -42,7 +44,7 @@ def check_discount_shape(discount: Any, num_states: int, num_actions: int) -> An
     return discount
 
 
-def check_varying_discount(mdp: Stored, discount: Any) -> Any:
+def check_varying_discount(mdp: Stored, discount: Numbers) -> Any:
     """Discounts by state or by pair for a model or a stack of them, as an array."""
     discount, (by_state, by_pair) = as_discounts(discount), _varying_shapes(mdp)
     if discount.shape not in (by_state, by_pair):
@@ -50,7 +52,7 @@ def check_varying_discount(mdp: Stored, discount: Any) -> Any:
     return discount
 
 
-def with_discount(mdp: Model, given: Any, may_vary: bool = True) -> Model:
+def with_discount(mdp: Model, given: EitherArray, may_vary: bool = True) -> Model:
     """The model with a new discount. An array that is not by state or by pair has one for each model."""
     by_state, by_pair = _varying_shapes(mdp)
     if may_vary and given.shape in (by_state, by_pair):
@@ -125,7 +127,7 @@ def _with_varying(mdp: Model, given: Any, by_pair: bool) -> Model:
 def _flags(mdp: Stored, by_pair: bool) -> list[Any]:
     """Arrays that are all True where a discount counts: outside terminal states, and for allowed actions."""
 
-    def shown(array: Any, axis: int) -> Any:
+    def shown(array: Any, axis: int) -> EitherArray:
         return visible(mdp, np.asarray(array) if is_concrete(array) else array, axis)
 
     flags = [] if mdp.stored_terminal is None else [~shown(mdp.stored_terminal, -1)]
@@ -136,13 +138,13 @@ def _flags(mdp: Stored, by_pair: bool) -> list[Any]:
     return [*(flag[..., None] for flag in flags), rewards != -np.inf, *mask]
 
 
-def _where_all(flags: list[Any], array: Any, otherwise: Any) -> Any:
+def _where_all(flags: list[Any], array: EitherArray, otherwise: ArrayLike) -> Any:
     for flag in flags:
         array = checks.namespace(flag, array, otherwise).where(flag, array, otherwise)
     return array
 
 
-def _counted(mdp: Stored, otherwise: Any) -> Array:
+def _counted(mdp: Stored, otherwise: ArrayLike) -> Array:
     """The discounts of the states that are not hidden, with another number where they do not count."""
     discounts: Any = mdp.stored_discounts
     return _where_all(_flags(mdp, discounts.ndim == 2), visible(mdp, discounts), otherwise)
@@ -156,7 +158,7 @@ def _lowered_parts(mdp: Stored) -> tuple[Array, Array, dict[str, Any]]:
     discounts, terminal = _counted(mdp, common), mdp.stored_terminal
     keep, leak = pad_states(mdp, discounts / common, fill=1), pad_states(mdp, (common - discounts) / common)
 
-    def with_sink(array: Array | None, fill: Any) -> Array | None:
+    def with_sink(array: Array | None, fill: ArrayLike) -> Array | None:
         return jax.tree.map(lambda x: jnp.concatenate([x, jnp.full_like(x[:1], fill)]), array)
 
     fields = {

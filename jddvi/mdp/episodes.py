@@ -8,6 +8,7 @@ from jax import Array
 
 from jddvi._base import checks, masks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import Numbers
 from jddvi._base.warning import warn
 from jddvi.mdp.stored import Stored, pad_states, visible
 
@@ -40,7 +41,7 @@ def warn_of_unpaid_rewards(rewards: np.ndarray, terminal: np.ndarray) -> None:
         )
 
 
-def check_terminal_values(mdp: Stored, values: Any) -> Any:
+def check_terminal_values(mdp: Stored, values: Numbers | None) -> Any:
     """Optional `terminal_values`, as an array over all states that is 0 where they are not terminal."""
     if values is None:
         return None

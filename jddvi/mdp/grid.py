@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jddvi._base import checks
+from jddvi._base.types import Numbers
 from jddvi.mdp.build.functions import MAX_STATES
 
 
@@ -47,7 +48,7 @@ class Grid:
         """The product of the sizes."""
         return math.prod(self.shape)
 
-    def to_state(self, *coordinates: Any) -> Any:
+    def to_state(self, *coordinates: Numbers) -> Any:
         """The int32 number of the state at these coordinates, which broadcast against each other."""
         if len(coordinates) != len(self.shape):
             raise ValueError(
@@ -60,7 +61,7 @@ class Grid:
             state, inside = state * size + coordinate, inside & (coordinate >= 0)
         return xp.where(inside, state, -1)[()]
 
-    def to_coordinates(self, state: Any) -> tuple[Any, ...]:
+    def to_coordinates(self, state: Numbers) -> tuple[Any, ...]:
         """The int32 coordinates of a state, or of an array of states."""
         state = _as_index(state, "state", self.num_states)
         xp, strides = (
@@ -74,7 +75,7 @@ class Grid:
         )
 
 
-def _as_index(value: Any, name: str, size: int) -> Any:
+def _as_index(value: Numbers, name: str, size: int) -> Any:
     """`value` in int32, with −1 where it is traced and not in [0, size)."""
     value = checks.as_array(value, name)
     if value.dtype.kind not in "iub":

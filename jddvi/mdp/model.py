@@ -335,7 +335,7 @@ class MDP(Stored):
     @transferring
     def from_function(
         cls,
-        fn: Callable[..., Any],
+        fn: Callable[..., object],
         num_states: int,
         num_actions: int,
         discount: Numbers,
@@ -482,7 +482,7 @@ class MDP(Stored):
         shown = str(np.asarray(self.discount)) if is_concrete(self.discount) else self.discount
         return f"MDP({sizes}, {discount} {shown}, {self.dtype})"
 
-    def _new_rewards(self, rewards: Any) -> Array:
+    def _new_rewards(self, rewards: Numbers) -> Array:
         rewards = checks.as_rewards(rewards)
         if rewards.shape != (*self.discount.shape, self.num_states, self.num_actions):
             rewards = state_action_rewards(rewards, self.num_states, self.num_actions)
@@ -495,7 +495,7 @@ class MDP(Stored):
         return _to_device(checks.check_rewards(rewards, *flags))
 
 
-def assemble(table: Table, discount: Any, terminal_values: Any) -> MDP:
+def assemble(table: Table, discount: Numbers, terminal_values: Numbers | None) -> MDP:
     """The model that has these checked parts."""
     storage = table.transitions
     unset: Any = np.zeros((), storage.dtype)

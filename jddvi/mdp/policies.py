@@ -8,13 +8,14 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray, Numbers
 from jddvi._base.underflow import cast_probabilities, kept_positive
 from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import MDP
 from jddvi.mdp.stored import allowed_pairs, pad_states, reward_array
 
 
-def check_policy(mdp: MDP, policy: Any) -> Any:
+def check_policy(mdp: MDP, policy: Numbers) -> Any:
     """`policy` as int32 actions (S,) or as probabilities (S, A), or a `ValueError` that names its fault.
 
     Of a traced policy only the shape can be checked; `storage_policy` tells whether it is valid.
@@ -43,7 +44,7 @@ def check_policy(mdp: MDP, policy: Any) -> Any:
     )
 
 
-def storage_policy(mdp: MDP, policy: Any) -> tuple[Array, Array]:
+def storage_policy(mdp: MDP, policy: EitherArray) -> tuple[Array, Array]:
     """A checked policy as `Storage.follow` takes it, safe to index with, and whether it is valid."""
     policy = jnp.asarray(policy)
     if policy.ndim == 1:

@@ -11,6 +11,7 @@ from jax import Array
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree, static
+from jddvi._base.types import Numbers
 from jddvi._base.underflow import cast_probabilities
 from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import MDP
@@ -24,7 +25,7 @@ class Schedule(PyTree):
     varies: bool = static()
 
     @classmethod
-    def checked(cls, mdp: MDP, policy: Any, periods: int, *, may_be_longer: bool = False) -> "Schedule":
+    def checked(cls, mdp: MDP, policy: Numbers, periods: int, *, may_be_longer: bool = False) -> "Schedule":
         """Integers are actions and floats are probabilities. `explain` checks the entries by period."""
         check_labels(mdp, policy=policy)
         is_float = getattr(getattr(policy, "dtype", None), "kind", None) == "f"
@@ -48,7 +49,7 @@ class Schedule(PyTree):
             table = table.clip(-1 if table.dtype.kind == "i" else 0, mdp.num_actions)
         return cls(table.astype(np.int32, copy=False), varies=True)
 
-    def at(self, period: Any) -> Array:
+    def at(self, period: Array) -> Array:
         return self.table[period] if self.varies else self.table
 
     def explain(self, mdp: MDP, given: Any) -> None:

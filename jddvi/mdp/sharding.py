@@ -68,7 +68,7 @@ def shard(mdp: MDP, mesh: Mesh | None = None) -> MDP:
 
 
 def shard_rows(
-    rows: Callable[[int, int], tuple[Any, Any, Any]],
+    rows: Callable[[int, int], tuple[Numbers, Numbers, Numbers]],
     num_states: int,
     discount: Numbers,
     *,
@@ -104,7 +104,7 @@ def shard_rows(
     num_states = checks.check_count(num_states, "num_states", minimum=mesh.size)
     size, devices = run_length(num_states, mesh), list(mesh.devices.flat)
 
-    def build(device: Any) -> tuple[tuple[int, ...], Any]:
+    def build(device: jax.Device) -> tuple[tuple[int, ...], Any]:
         # A device whose run lies wholly beyond the states only needs rows of the right shape.
         start = min(devices.index(device) * size, num_states - 1)
         stop = min(start + size, num_states)
@@ -150,7 +150,7 @@ def _by_state(array: Array | None, mesh: Mesh) -> Array | None:
     return None if array is None else place(array, mesh, split=len(array) % mesh.size == 0)
 
 
-def _look_up_rule(given: Any, start: int, stop: int, num_states: int, normalize: bool) -> Function:
+def _look_up_rule(given: object, start: int, stop: int, num_states: int, normalize: bool) -> Function:
     """One device's arrays as a checked rule, whose errors then name a state by its number in the model."""
     call = f"rows({start}, {stop})"
     if not isinstance(given, tuple | list) or len(given) != 3:

@@ -18,7 +18,7 @@ from jax import Array
 from jddvi._base import checks
 from jddvi._base.entry import compiled, transferring
 from jddvi._base.pytree import PyTree, static
-from jddvi._base.types import AnyArray
+from jddvi._base.types import AnyArray, EitherArray, T
 from jddvi.graph.end_components import Loops
 from jddvi.transitions import Storage
 
@@ -103,7 +103,7 @@ def is_running(mdp: Stored) -> np.ndarray:
     return np.ones(mdp.num_states, bool) if mdp.terminal is None else ~np.asarray(mdp.terminal)
 
 
-def pad_states(mdp: Stored, array: Any, axis: int = 0, fill: float = 0) -> Any:
+def pad_states(mdp: Stored, array: EitherArray, axis: int = 0, fill: float = 0) -> Any:
     """Extend an array over the user's states to the hidden ones."""
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, mdp.transitions.num_states - mdp.num_states)
@@ -123,14 +123,14 @@ def batch_shape(mdp: Stored) -> tuple[int, ...]:
     return np.shape(mdp.discount) if shape is None else shape
 
 
-def for_each_model(mdp: Stored, fn: Callable[..., Any], *parts: Any) -> Any:
+def for_each_model(mdp: Stored, fn: Callable[..., T], *parts: object) -> T:
     shape = batch_shape(mdp)
     for size in reversed(shape):
         fn = jax.vmap(fn, axis_size=size)
     return fn(*parts)
 
 
-def for_all_models(mdp: Stored, array: Any) -> Any:
+def for_all_models(mdp: Stored, array: EitherArray) -> Any:
     shape = batch_shape(mdp)
     return checks.namespace(array).broadcast_to(array, shape + array.shape) if shape else array
 

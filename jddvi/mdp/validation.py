@@ -4,14 +4,16 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jddvi._base import checks
+from jddvi._base.types import Numbers
 from jddvi.mdp.labels import check_labels
 from jddvi.mdp.model import MDP
 from jddvi.mdp.stored import batch_shape
 
 
-def check_model(mdp: Any) -> None:
+def check_model(mdp: object) -> None:
     """Refuse anything but one model."""
     if not isinstance(mdp, MDP):
         raise TypeError(f"mdp must be a jddvi.MDP, not {type(mdp).__name__}: see MDP.from_dense")
@@ -39,7 +41,7 @@ def check_discounted(mdp: MDP, name: str, instead: str) -> None:
         )
 
 
-def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:
+def check_temperature(mdp: MDP, temperature: ArrayLike | None, policy: Numbers | None) -> Any:
     """An optional temperature, as a scalar of the model's dtype."""
     if temperature is None:
         return None
@@ -53,7 +55,7 @@ def check_temperature(mdp: MDP, temperature: Any, policy: Any) -> Any:
     return stored
 
 
-def check_state_values(mdp: MDP, values: Any, name: str) -> Any:
+def check_state_values(mdp: MDP, values: Numbers, name: str) -> Any:
     """A value for each state. It is finite, or −inf in a model that may have dead ends or endless costs."""
     check_labels(mdp, **{name: values})
     values = checks.as_array(values, name)
@@ -64,7 +66,7 @@ def check_state_values(mdp: MDP, values: Any, name: str) -> Any:
     return xp.where(is_doomed, -np.inf, finite)
 
 
-def check_distribution(mdp: MDP, start: Any) -> Any:
+def check_distribution(mdp: MDP, start: Numbers) -> Any:
     """An `initial_distribution` over the states."""
     check_labels(mdp, initial_distribution=start)
     given = checks.as_array(start, "initial_distribution")

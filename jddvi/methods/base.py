@@ -43,8 +43,8 @@ class Traits(NamedTuple):
     takes_detours: bool = False
     has_inner_loop: bool = False
     cannot_diverge: bool = False
-    resume: Callable[[Operator, Backup, Array], Any] | None = None
-    float32_step: Callable[[Operator, Any], Any] | None = None
+    resume: Callable[[Operator, Backup, Array], object] | None = None
+    float32_step: Callable[[Operator, Any], object] | None = None
     correction: Callable[..., tuple[Array, Array]] | None = None
     undiscounted: Callable[..., tuple[Array, Array]] | None = None
 

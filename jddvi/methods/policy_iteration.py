@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -106,24 +106,33 @@ class PolicyIteration(PyTree):
         return PolicyIterationState(values, backup, state.num_matvecs + used + operator.cost, forcing)
 
 
+class _Evaluation(NamedTuple):
+    steps: Array
+    state: object  # the method's
+    best: Array
+    best_span: Array
+    own_matvecs: Array  # beside the method's
+
+
 def _run(method: Method, operator: PolicyOperator, target: Array, max_steps: Array) -> tuple[Array, Array]:
     """Step a method from zero. Its best iterate counts, so at worst this is a step of value iteration."""
     assert operator.rewards is not None
     check_steps(method, "evaluator", "VI")
 
-    def unfinished(carry: tuple[Any, ...]) -> Array:
-        steps, _, _, best_span, _ = carry
-        return (best_span > target) & (steps < max_steps)
+    def unfinished(now: _Evaluation) -> Array:
+        return (now.best_span > target) & (now.steps < max_steps)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, state, best, best_span, checks = carry
-        state = method.step(operator, state)
+    def advance(now: _Evaluation) -> _Evaluation:
+        state = method.step(operator, now.state)
         backup, cost = latest_backup(operator, state)
         residual_span = span(backup.residual)
-        best = jnp.where(residual_span < best_span, backup.values + backup.residual, best)
-        return steps + 1, state, best, jnp.fmin(best_span, residual_span), checks + cost
+        best = jnp.where(residual_span < now.best_span, backup.values + backup.residual, now.best)
+        return _Evaluation(
+            now.steps + 1, state, best, jnp.fmin(now.best_span, residual_span), now.own_matvecs + cost
+        )
 
-    state = method.init(operator, jnp.zeros_like(operator.rewards))
-    start = jnp.int32(0), state, operator.rewards, span(operator.rewards), jnp.int32(0)
-    steps, state, best, _, checks = varying.while_loop(unfinished, advance, start)
-    return best, products_used(operator, state, steps) + checks
+    state, zero = method.init(operator, jnp.zeros_like(operator.rewards)), jnp.int32(0)
+    last = varying.while_loop(
+        unfinished, advance, _Evaluation(zero, state, operator.rewards, span(operator.rewards), zero)
+    )
+    return last.best, products_used(operator, last.state, last.steps) + last.own_matvecs

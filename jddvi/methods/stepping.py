@@ -15,7 +15,7 @@ def latest_backup(operator: Operator, state: Any) -> tuple[Backup, int]:
     return (own, 0) if isinstance(own, Backup) else (operator.backup(state.values), operator.cost)
 
 
-def trusted_backup(operator: Operator, method: Any, state: Any) -> tuple[Backup, int]:
+def trusted_backup(operator: Operator, method: object, state: Any) -> tuple[Backup, int]:
     """`latest_backup` for an error bound. That of a user's method may be stale, so it is computed again."""
     backup, cost = latest_backup(operator, state)
     if cost or type(method).__module__.startswith("jddvi."):
@@ -23,12 +23,12 @@ def trusted_backup(operator: Operator, method: Any, state: Any) -> tuple[Backup,
     return operator.backup(backup.values), operator.cost
 
 
-def products_used(operator: Operator, state: Any, num_steps: Array) -> Array:
+def products_used(operator: Operator, state: object, num_steps: Array) -> Array:
     """The state's own count, or else one backup for each step."""
     return jnp.asarray(getattr(state, "num_matvecs", num_steps * operator.cost), jnp.int32)
 
 
-def traits_of(method: Any) -> Traits:
+def traits_of(method: object) -> Traits:
     """What a method declares. A subclass may step differently, so it inherits the needs but no promise."""
     traits = getattr(method, "_traits", None)
     if not isinstance(traits, Traits):
@@ -36,7 +36,7 @@ def traits_of(method: Any) -> Traits:
     return traits if "_traits" in vars(type(method)) else Traits(traits.takes_detours, traits.has_inner_loop)
 
 
-def check_steps(stepper: Any, role: str, example: str) -> None:
+def check_steps(stepper: object, role: str, example: str) -> None:
     """Refuse a method or learner that lacks `init` and `step`."""
     if isinstance(stepper, type):
         raise TypeError(f"{role} must be an instance: write {stepper.__name__}(), with the parentheses")

@@ -1,7 +1,6 @@
 """The long-run average reward. docs/undiscounted-bounds.md derives its bound."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
 from jddvi.deflation.adaptive import System
 from jddvi.graph.reach import ancestors, closure, leads_into
-from jddvi.linear.discounted import inverse_row_sums
+from jddvi.linear.discounted import Pair, inverse_row_sums
 from jddvi.linear.search import Equation, Linearization, Search
 from jddvi.linear.undiscounted import MOVING, Lazy, deviation, limit
 from jddvi.mdp.stored import pad_states, visible
@@ -28,6 +27,8 @@ from jddvi.solvers.runner import Glance, Monitor, run_in_program, run_on_host
 from jddvi.solvers.solution import AverageSolution
 from jddvi.solvers.status import Outcome, Status, has_derivatives
 from jddvi.transitions import Storage
+
+_Arguments = tuple[PolicyOperator, Array, Array, Array]
 
 
 class Average(Equation):
@@ -186,7 +187,7 @@ def _gain_and_values(
 
 
 @_gain_and_values.defjvp
-def _gain_and_values_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+def _gain_and_values_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Pair, Pair]:
     chain, _, _, trusted = primals
     gain, values = gain_and_values(*primals)  # not the plain ones, so that higher derivatives see them move
 

@@ -54,6 +54,9 @@ class Differentiable(PyTree, abc.ABC):
         """
 
 
+_Arguments = tuple[Differentiable, Split, Array | None, Array]
+
+
 @jax.jit
 def fixed_point(criterion: Differentiable, point: Split, actions: Array | None, trusted: Array) -> Split:
     """`point`, which is the operator's fixed point, with the derivatives of that fixed point.
@@ -69,7 +72,7 @@ def _fixed_point(criterion: Differentiable, point: Split, actions: Array | None,
 
 
 @_fixed_point.defjvp
-def _fixed_point_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Split, Split]:
+def _fixed_point_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Split, Split]:
     criterion, _, actions, trusted = primals
     point = fixed_point(*primals)  # not the plain values, so that higher derivatives see them move
 
@@ -88,7 +91,9 @@ def softmax_backup(criterion: Differentiable, point: Split) -> tuple[Array, Arra
     operator: Any = criterion.operator
     sums = operator.transitions.expect(jnp.ones_like(point.relative))
 
-    def on_rows(expected: Array, rewards: Array, _: Array, sums: Array, terminal: Any, doomed: Any) -> Any:
+    def on_rows(
+        expected: Array, rewards: Array, _: Array, sums: Array, terminal: Array | None, doomed: Array | None
+    ) -> tuple[Array, Array, Array]:
         q = rewards + operator.discount * zero_at(doomed, divide(expected, sums))
         return soft_maximum(q, operator.temperature, terminal)
 

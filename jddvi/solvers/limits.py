@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jddvi._base import checks
 from jddvi._base.numerics import MOST_STEPS, is_concrete
@@ -41,7 +42,7 @@ class Limits(PyTree):
         return search.has_settled | jnp.where(self.has_max_steps, is_spent, search.has_lost_patience)
 
 
-def check_limits(tol: Any, max_steps: Any, mdp: MDP) -> Limits:
+def check_limits(tol: ArrayLike | None, max_steps: ArrayLike | None, mdp: MDP) -> Limits:
     """`tol` and `max_steps` as arrays."""
     return Limits(_check_tol(tol, mdp.dtype), _check_max_steps(max_steps))
 
@@ -58,7 +59,7 @@ def _check_tol(tol: Any, dtype: np.dtype) -> Any:
     return np.asarray(np.nextafter(stored, dtype.type(0)) if float(stored) > float(tol) else stored)
 
 
-def _check_max_steps(max_steps: Any) -> Any:
+def _check_max_steps(max_steps: ArrayLike | None) -> Any:
     if max_steps is None:
         return np.array(AUTOMATIC, np.int32)
     if not is_concrete(max_steps):

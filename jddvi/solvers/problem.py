@@ -1,11 +1,12 @@
 """The arguments that the drivers share, checked and in the form that compiles once."""
 
 import dataclasses
-from typing import Any
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jddvi._base.pytree import PyTree, static
+from jddvi._base.types import Numbers
 from jddvi.deflation.precision import corrects_in_float32
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
@@ -29,7 +30,12 @@ class Problem(PyTree):
 
     @classmethod
     def checked(
-        cls, mdp: MDP, policy: Any, temperature: Any, method: Method | None, initial_values: Any
+        cls,
+        mdp: MDP,
+        policy: Numbers | None,
+        temperature: ArrayLike | None,
+        method: Method | None,
+        initial_values: Numbers | None,
     ) -> "Problem":
         check_model(mdp)
         if policy is not None:

@@ -19,14 +19,14 @@ class _Code(np.int32):
     """A `Status` as a leaf. It has the type of a traced status, so that a solution can be a loop's carry."""
 
     @staticmethod
-    def encode(status: Any) -> Any:
+    def encode(status: object) -> object:
         return _Code(status) if isinstance(status, Status) else status
 
     @staticmethod
-    def decode(leaf: Any) -> Any:
+    def decode(leaf: object) -> object:
         return Status(int(leaf)) if isinstance(leaf, _Code) else leaf
 
-    def __array__(self, *_: Any, **__: Any) -> Any:
+    def __array__(self, *_: object, **__: object) -> Any:
         return self  # for `jax.device_get`, which then keeps the status
 
 

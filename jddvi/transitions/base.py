@@ -15,6 +15,7 @@ from jddvi._base import varying
 from jddvi._base.devices import deal
 from jddvi._base.numerics import take
 from jddvi._base.pytree import PyTree
+from jddvi._base.types import T
 from jddvi.transitions.slots import Slots
 
 # A reduction over more entries than this, or a sixteenth of that with many actions, needs all cores.
@@ -97,7 +98,7 @@ class Storage(Product):
         """The transpose of a chain, laid out for many products."""
         return _Transposed(self)
 
-    def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
+    def map_rows(self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object) -> T:
         """Call `fn(expected, rewards, states, *per_state)` on all states, or on one block of them at a time.
 
         `expected` is `expect(values)` for those states. Where `rewards` is None, a form that has rewards of
@@ -106,26 +107,26 @@ class Storage(Product):
         return fn(self.expect(values), rewards, jnp.arange(self.num_states, dtype=jnp.int32), *per_state)
 
     def reduce_rows(
-        self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any
-    ) -> Any:
+        self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object
+    ) -> T:
         """`map_rows` for `fn(expected, rewards, slots, *per_state)`, whose results have no action axis.
 
         A form may then leave out the actions that are not allowed, also from an array (A, S) among
         `per_state`. `slots` tells which are there.
         """
 
-        def on_rows(expected: Array, rewards: Array, states: Array, *rest: Any) -> Any:
+        def on_rows(expected: Array, rewards: Array, states: Array, *rest: object) -> T:
             return fn(expected, rewards, Slots(states), *rest)
 
         return self.map_rows(on_rows, values, rewards, *per_state)
 
     def map_rewards(
-        self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: Any
+        self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: object
     ) -> Array:
         """`map_rows` for a `fn` that gives new rewards, in a layout of the form's. −inf must stay so."""
         return self.map_rows(fn, values, rewards, *per_state)
 
-    def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
+    def map_sums(self, fn: Callable[..., T], rewards: Array | None) -> T:
         """`reduce_rows` with each row's sum as `expected`. A negative probability makes some sum NaN."""
         ones = jnp.where(self.is_nonnegative(), jnp.ones(self.num_states, self.dtype), jnp.nan)
         return self.reduce_rows(fn, ones, rewards)

@@ -1,7 +1,6 @@
 """Transitions stored as a full array."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base.numerics import matmul, take
+from jddvi._base.types import T
 from jddvi.transitions.base import MAX_QUICK_ENTRIES, Storage
 from jddvi.transitions.slots import Slots
 
@@ -47,7 +47,7 @@ class Dense(Storage):
     def select(self, rows: Array) -> "Dense":
         return Dense(take(self.probs, rows))
 
-    def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
+    def map_sums(self, fn: Callable[..., T], rewards: Array | None) -> T:
         return fn(self._sums_and_counts()[0].T, rewards, Slots(jnp.arange(self.num_states, dtype=jnp.int32)))
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:

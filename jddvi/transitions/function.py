@@ -1,7 +1,7 @@
 """Transitions computed by a rule, one block of states at a time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jddvi._base.checks import row_tolerance
 from jddvi._base.devices import run_length, run_starts
 from jddvi._base.numerics import matmul, take
 from jddvi._base.pytree import static
+from jddvi._base.types import T
 from jddvi._base.underflow import kept_positive
 from jddvi._base.user_code.tracing import Frozen
 from jddvi.transitions.base import Storage
@@ -73,11 +74,11 @@ class Function(Storage):
     def is_tabulated(self) -> bool:
         return False
 
-    def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
+    def map_rows(self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object) -> T:
         def summary(row: Row) -> tuple[Array, Array]:
             return row.weight * _total(row.probs * take(values, row.next_states)), row.reward
 
-        def on_block(rows: Array, policy: Array | None, stored: Array | None, *rest: Any) -> Any:
+        def on_block(rows: Array, policy: Array | None, stored: Array | None, *rest: object) -> T:
             expected, computed = self._over_actions(summary, rows, policy)
             if policy is not None and policy.ndim == 2:
                 expected, computed = (
@@ -164,10 +165,10 @@ class Function(Storage):
         weight = jnp.where(reward == -jnp.inf, 0, weight).astype(self.dtype)
         return Row(clipped.astype(jnp.int32), probs, reward, weight)
 
-    def _over_actions(self, fn: Callable[[Row], Any], rows: Array, policy: Array | None) -> Any:
+    def _over_actions(self, fn: Callable[[Row], T], rows: Array, policy: Array | None) -> T:
         """`fn` of each row of a block, as (A, block, ...); or (1, block, ...) for a policy of actions."""
 
-        def one(row: Array, action: Array) -> Any:
+        def one(row: Array, action: Array) -> T:
             return fn(self._checked_row(row, action))
 
         if policy is not None and policy.ndim == 1:
@@ -175,13 +176,13 @@ class Function(Storage):
         actions = jnp.arange(self.total_actions, dtype=jnp.int32)
         return jax.vmap(jax.vmap(one, (0, None)), (None, 0))(rows, actions)
 
-    def _map_blocks(self, fn: Callable[..., Any], per_state: tuple[Any, ...], result_axis: int) -> Any:
+    def _map_blocks(self, fn: Callable[..., T], per_state: tuple[object, ...], result_axis: int) -> T:
         """Call `fn(rows, *per_state)` on each block, and join the results."""
         entries = CPU_BLOCK_ENTRIES if jax.default_backend() == "cpu" else ACCELERATOR_BLOCK_ENTRIES
         num_blocks = -(-self.num_rows // max(1, entries // self._entries_per_state()))
         size = -(-self.num_rows // num_blocks)
 
-        def block(start: Array) -> Any:
+        def block(start: Array) -> T:
             parts = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, start, size, axis=-1), per_state)
             return fn(start + jnp.arange(size, dtype=jnp.int32), *parts)
 
@@ -194,7 +195,7 @@ class Function(Storage):
             shape[result_axis] = self.num_rows
             return jnp.zeros(shape, part.dtype)
 
-        def write(results: Any, start: Array) -> tuple[Any, None]:
+        def write(results: T, start: Array) -> tuple[T, None]:
             def put(whole: Array, part: Array) -> Array:
                 return lax.dynamic_update_slice_in_dim(whole, part, start, axis=result_axis)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jddvi._base.types import T
 from jddvi.transitions.base import Storage, dense_by_products, last_nodes
 from jddvi.transitions.slots import Slots
 
@@ -75,18 +76,18 @@ class Leaky(Storage):
         kept = self.inner.spread(own if self.keep is None else own * jnp.atleast_2d(self.keep))
         return jnp.append(kept, jnp.sum(own * jnp.atleast_2d(self.leak)) + weights[:, -1].sum())
 
-    def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
+    def map_rows(self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object) -> T:
         results = self._over_inner(self.inner.map_rows, fn, values, rewards, per_state)
         return _joined(results, self._over_sink(fn, values[-1], rewards, self._sink, per_state))
 
     def reduce_rows(
-        self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any
-    ) -> Any:
+        self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object
+    ) -> T:
         results = self._over_inner(self.inner.reduce_rows, fn, values, rewards, per_state)
         return _joined(results, self._over_sink(fn, values[-1], rewards, Slots(self._sink), per_state))
 
     def map_rewards(
-        self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: Any
+        self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: object
     ) -> Array:
         results = self._over_inner(self.inner.map_rewards, fn, values, rewards, per_state)
         if results.ndim == 2:
@@ -94,7 +95,7 @@ class Leaky(Storage):
         # In a list of pairs, the sink has one.
         return _joined(results, self._over_sink(fn, values[-1], rewards, Slots(self._sink), per_state)[0])
 
-    def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
+    def map_sums(self, fn: Callable[..., T], rewards: Array | None) -> T:
         if self.keep is None:
             return super().map_sums(fn, rewards)
         # The sums of the inner rows, since a small `keep` would hide how far their terms are off.
@@ -138,7 +139,7 @@ class Leaky(Storage):
         rows, unused = last_nodes(links, first)[0], jnp.zeros(self.inner.num_states, self.dtype)
 
         def by_pair(share: Array) -> Array:
-            def spread_out(expected: Array, _: Any, __: Any, share: Array) -> Array:
+            def spread_out(expected: Array, _: object, __: object, share: Array) -> Array:
                 return jnp.broadcast_to(jnp.atleast_2d(share), expected.shape)
 
             return self.inner.map_rewards(spread_out, unused, None, share) > 0
@@ -160,9 +161,20 @@ class Leaky(Storage):
         return jnp.broadcast_to(number, (self.num_actions, 1))
 
     def _over_inner(
-        self, over_rows: Any, fn: Callable[..., Any], values: Array, rewards: Array | None, per_state: Any
-    ) -> Any:
-        def on_rows(expected: Array, rewards: Array, where: Any, shares: Any, *rest: Any) -> Any:
+        self,
+        over_rows: Callable[..., Any],
+        fn: Callable[..., T],
+        values: Array,
+        rewards: Array | None,
+        per_state: object,
+    ) -> T:
+        def on_rows(
+            expected: Array,
+            rewards: Array,
+            where: Array | Slots,
+            shares: tuple[Array, Array | None, Array],
+            *rest: object,
+        ) -> T:
             return fn(_mixed(expected, *shares), rewards, where, *rest)
 
         # The sink's value goes by state too, so that each device of a mesh is handed it.
@@ -170,8 +182,13 @@ class Leaky(Storage):
         return over_rows(on_rows, values[:-1], _without_sink(rewards), shares, *_without_sink(per_state))
 
     def _over_sink(
-        self, fn: Callable[..., Any], value: Array, rewards: Array | None, where: Any, per_state: Any
-    ) -> Any:
+        self,
+        fn: Callable[..., T],
+        value: Array,
+        rewards: Array | None,
+        where: Array | Slots,
+        per_state: object,
+    ) -> T:
         reward = jnp.zeros((), self.dtype) if rewards is None else rewards[..., -1:]
         own = jax.tree.map(lambda x: x[..., -1:], per_state)
         return fn(self._of_sink(value), self._of_sink(reward), where, *own)
@@ -182,9 +199,9 @@ def _mixed(expected: Array, of_sink: Array, keep: Array | None, leak: Array) -> 
     return kept + jnp.atleast_2d(leak) * jnp.atleast_2d(of_sink)
 
 
-def _without_sink(tree: Any) -> Any:
+def _without_sink(tree: object) -> Any:
     return jax.tree.map(lambda x: x[..., :-1], tree)
 
 
-def _joined(results: Any, of_sink: Any) -> Any:
+def _joined(results: T, of_sink: T) -> T:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), results, of_sink)

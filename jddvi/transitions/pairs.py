@@ -1,6 +1,6 @@
 """Transitions of a model that allows few of its actions in most states, as a list of those pairs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jddvi._base.checks import namespace
 from jddvi._base.numerics import take, to_device
 from jddvi._base.pytree import static
+from jddvi._base.types import EitherArray, T
 from jddvi.transitions.base import (
     MAX_QUICK_ENTRIES,
     Factors,
@@ -66,7 +67,7 @@ class Pairs(Storage):
         sources, own = np.full(widths.sum(), len(states)), np.arange(len(states))
         sources[own + (first_slots - np.cumsum(counts) + counts)[states]] = own
 
-        def laid_out(entries: Any, left_over: float) -> Any:
+        def laid_out(entries: EitherArray, left_over: float) -> Any:
             xp = namespace(entries)
             return xp.append(entries, xp.full(1, left_over, entries.dtype))[sources]
 
@@ -120,20 +121,20 @@ class Pairs(Storage):
     def expect(self, values: Array) -> Array:
         return self._as_table(self._expected(values), 0, self.terminal)
 
-    def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
+    def map_rows(self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object) -> T:
         if rewards is None or rewards.ndim == 1:
             rewards = self._as_table(self._as_list(rewards), -jnp.inf, self.is_open)
         return super().map_rows(fn, values, rewards, *per_state)
 
     def reduce_rows(
-        self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any
-    ) -> Any:
+        self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object
+    ) -> T:
         return self._by_state(
             self._over_tiers(fn, (self._expected(values), self._as_list(rewards)), *per_state)
         )
 
     def map_rewards(
-        self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: Any
+        self, fn: Callable[..., Array], values: Array, rewards: Array | None, *per_state: object
     ) -> Array:
         lists = self._expected(values), self._as_list(rewards)
         blocks = self._over_tiers(fn, lists, *per_state)
@@ -143,7 +144,7 @@ class Pairs(Storage):
         def chosen(picks: Array, slots: Slots, actions: Array) -> Array:
             return slots.entry_of(actions, picks, unlisted=picks[0])
 
-        def mixed(picks: Array, slots: Slots, terminal: Array | None) -> Any:
+        def mixed(picks: Array, slots: Slots, terminal: Array | None) -> list[Array]:
             weights = policy.at[slots.actions, slots.states[None]].get(mode="fill", fill_value=0)
             if terminal is not None:
                 weights = jnp.where(terminal[None], jnp.eye(len(picks), 1, dtype=policy.dtype), weights)
@@ -217,7 +218,7 @@ class Pairs(Storage):
     def _expected(self, values: Array) -> Array:
         return take(means_of(self.rows, values), self.picks)
 
-    def _over_tiers(self, fn: Callable[..., Any], lists: Any, *per_state: Any) -> list[Any]:
+    def _over_tiers(self, fn: Callable[..., T], lists: Sequence[Array], *per_state: object) -> list[T]:
         """`fn(*blocks, slots, *per_state)` for each tier, with its part of each list as a block (W, n)."""
         results, slot, place = [], 0, 0
         for count, width in self.tiers:
@@ -230,7 +231,7 @@ class Pairs(Storage):
             slot, place = slot + count * width, place + count
         return results
 
-    def _by_state(self, results: list[Any]) -> Any:
+    def _by_state(self, results: list[T]) -> T:
         if len(results) == 1:  # one tier keeps the states in order
             return results[0]
         return _rows_at(jax.tree.map(lambda *parts: jnp.concatenate(parts), *results), self.places)
@@ -278,7 +279,7 @@ def slots_per_state(counts: np.ndarray) -> np.ndarray:
     return widths[tiers]
 
 
-def _in_slots(tree: Any, slots: Slots) -> Any:
+def _in_slots(tree: T, slots: Slots) -> T:
     """Arrays (S,) for the states of a tier, and arrays (A, S) for its slots."""
 
     def part(x: Array) -> Array:
@@ -289,5 +290,5 @@ def _in_slots(tree: Any, slots: Slots) -> Any:
     return jax.tree.map(part, tree)
 
 
-def _rows_at(tree: Any, rows: Array) -> Any:
+def _rows_at(tree: T, rows: Array) -> T:
     return jax.tree.map(lambda x: take(x, rows), tree)

@@ -28,7 +28,7 @@ class Picks(Storage):
     elsewhere: Any = None
 
     @classmethod
-    def of(cls, targets: Any, elsewhere: Any) -> "Picks":
+    def of(cls, targets: Any, elsewhere: np.int32) -> "Picks":
         """Store int32 targets (S, A) with their period, if they have one. `elsewhere` is above all others."""
         size, is_listed = len(targets), targets != elsewhere
         fullest = np.count_nonzero(is_listed, axis=0).argmax()

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jddvi._base.devices import deal, place, stack_shares
 from jddvi._base.pytree import static
+from jddvi._base.types import T
 from jddvi.transitions.base import Storage, dense_by_products
 
 
@@ -68,14 +69,14 @@ class Sharded(Storage):
     def with_rewards(self, rewards: Array) -> "Sharded":
         return self.replace(rewards=deal(rewards, -1, self.mesh))
 
-    def map_rows(self, fn: Callable[..., Any], values: Array, rewards: Array | None, *per_state: Any) -> Any:
+    def map_rows(self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object) -> T:
         def local(
-            share: Storage, own: Array | None, part: Array, given: Array | None, *per_state: Any
-        ) -> Any:
+            share: Storage, own: Array | None, part: Array, given: Array | None, *per_state: object
+        ) -> T:
             whole = lax.all_gather(part, self.mesh.axis_names, tiled=True)[: len(values)]
             states = self._first_state() + jnp.arange(share.num_states, dtype=jnp.int32)
 
-            def on_rows(expected: Array, rewards: Array, _: Array, *rest: Any) -> Any:
+            def on_rows(expected: Array, rewards: Array, _: Array, *rest: object) -> T:
                 return fn(expected, rewards, *rest)
 
             return share.map_rows(on_rows, whole, own if given is None else given, states, *per_state)
@@ -116,10 +117,10 @@ class Sharded(Storage):
     def to_dense(self) -> Array:
         return dense_by_products(self)
 
-    def _on_devices(self, fn: Callable[..., Any], *per_state: Any) -> Any:
+    def _on_devices(self, fn: Callable[..., T], *per_state: object) -> T:
         """`fn(share, rewards, *per_state)` on each device, with its part of each last axis. Results stack."""
 
-        def local(stacked: Any, replicated: Any) -> Any:
+        def local(stacked: Any, replicated: object) -> T:
             share, *rest = jax.tree.map(lambda x: x[0], stacked)
             result = fn(share.with_common(replicated), *rest)
             return jax.tree.map(lambda x: x[None], result)
@@ -131,7 +132,7 @@ class Sharded(Storage):
         runs = jax.tree.map(lambda x: stack_shares(x, -1, self.mesh.size), per_state)
         return jax.jit(mapped)((self.parts, self.rewards, *runs), self.replicated)
 
-    def _from_owner(self, state: Array, fn: Callable[..., Any]) -> Any:
+    def _from_owner(self, state: Array, fn: Callable[..., T]) -> T:
         """`fn(share, rewards, row)` of the device that holds this state."""
         owner, row = jnp.divmod(state, self.parts.num_states)
         answers = self._on_devices(lambda share, rewards: fn(share, rewards, row))

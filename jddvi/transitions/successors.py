@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jddvi._base import varying
 from jddvi._base.numerics import is_concrete, stored, take, to_device
+from jddvi._base.types import EitherArray, T
 from jddvi.transitions.base import Storage, rows_of, take_rows
 from jddvi.transitions.slots import Slots
 
@@ -29,13 +30,13 @@ class Successors(Storage):
     state_axis = -3
 
     @classmethod
-    def from_rows(cls, next_states: Any, probs: Any) -> "Successors":
+    def from_rows(cls, next_states: EitherArray, probs: EitherArray) -> "Successors":
         """Lay out two (S, A, B) arrays in blocks."""
         num_states, num_actions, branching = probs.shape
         num_blocks = -(-branching // MAX_BLOCK_WIDTH)
         padding = -branching % num_blocks
 
-        def blocked(rows: Any) -> Array:
+        def blocked(rows: EitherArray) -> Array:
             xp: Any = np if is_concrete(rows) else jnp
             padded = xp.pad(rows, ((0, 0), (0, 0), (0, padding))) if padding else rows
             return to_device(padded.reshape(num_states, num_actions, num_blocks, -1).transpose(2, 0, 1, 3))
@@ -62,7 +63,7 @@ class Successors(Storage):
         shares, total = self.probs * weights.T[None, ..., None], jnp.zeros_like(weights[0])
         return total.at[self.next_states].add(shares, mode="promise_in_bounds", wrap_negative_indices=False)
 
-    def map_sums(self, fn: Callable[..., Any], rewards: Array | None) -> Any:
+    def map_sums(self, fn: Callable[..., T], rewards: Array | None) -> T:
         # One pass, and no gather.
         sums = _sum_rows(lambda prob: jnp.where(prob < 0, jnp.nan, prob), self.probs)
         return fn(sums, rewards, Slots(jnp.arange(self.num_states, dtype=jnp.int32)))

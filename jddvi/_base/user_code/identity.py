@@ -10,19 +10,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 from jddvi._base.user_code.replay import CUSTOM_DERIVATIVES, derivative_of
 
 MOST_ORDERS = 4  # of custom derivatives that call yet other ones
 
 
-def identity(jaxpr: Any) -> Hashable:
+def identity(jaxpr: Jaxpr | ClosedJaxpr) -> Hashable:
     """A value that is equal only for traces that compute the same, derivatives included."""
     return _Walk().jaxpr(jaxpr, rules=())
 
 
-def digest(array: Any) -> bytes:
+def digest(array: ArrayLike) -> bytes:
     return hashlib.sha256(np.asarray(array).tobytes()).digest()
 
 
@@ -32,12 +33,12 @@ class _Walk:
     def __init__(self) -> None:
         self._jitted: dict[int, tuple[Any, Hashable]] = {}
 
-    def jaxpr(self, closed: Any, rules: tuple[Hashable, ...] | None) -> Hashable:
+    def jaxpr(self, closed: Jaxpr | ClosedJaxpr, rules: tuple[Hashable, ...] | None) -> Hashable:
         jaxpr = getattr(closed, "jaxpr", closed)
         inputs = (*jaxpr.constvars, *jaxpr.invars)
         names = {var: number for number, var in enumerate(inputs)}
 
-        def operand(atom: Any) -> Hashable:
+        def operand(atom: Var | Literal) -> Hashable:
             return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else names[atom]
 
         steps = []
@@ -48,7 +49,7 @@ class _Walk:
         constants = self._value(getattr(closed, "consts", ()), rules)
         return tuple(var.aval for var in inputs), constants, tuple(steps), tuple(map(operand, jaxpr.outvars))
 
-    def _parameters(self, equation: Any, rules: tuple[Hashable, ...] | None) -> Hashable:
+    def _parameters(self, equation: JaxprEqn, rules: tuple[Hashable, ...] | None) -> Hashable:
         name = equation.primitive.name
         if name in CUSTOM_DERIVATIVES and rules is not None:
             return self._custom_derivative(equation, rules)
@@ -57,7 +58,7 @@ class _Walk:
         # JAX keeps the trace of a jitted function, so the rules in it are the same objects at every call.
         return self._value(equation.params, None if name == "jit" else rules)
 
-    def _custom_derivative(self, equation: Any, rules: tuple[Hashable, ...]) -> Hashable:
+    def _custom_derivative(self, equation: JaxprEqn, rules: tuple[Hashable, ...]) -> Hashable:
         """Its rule is wrapped anew in each trace, so what the rule computes stands for it."""
         primal = equation.params["call_jaxpr"]
         rule = self.jaxpr(primal, rules), primal.jaxpr.debug_info.func_src_info
@@ -99,7 +100,7 @@ class _Walk:
 class _Held:
     """A JAX array, which never changes. Holding it keeps another from taking its address."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self._value = value
 
     def __hash__(self) -> int:

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, Var, jaxprs_in_params
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.user_code.identity import identity
@@ -21,7 +23,7 @@ class Program:
         source: how to trace it again, for `pickle`; or None.
     """
 
-    def __init__(self, jaxpr: Any, results: Any, source: Any = None) -> None:
+    def __init__(self, jaxpr: Jaxpr, results: Any, source: Any = None) -> None:
         self.jaxpr, self.source, self._results = jaxpr, source, results
         self._mesh = jax.sharding.get_abstract_mesh()
         self._key = results, self._mesh, identity(jaxpr)
@@ -35,7 +37,7 @@ class Program:
     def result_types(self) -> Any:
         return self._results.unflatten([atom.aval for atom in self.jaxpr.outvars])
 
-    def __call__(self, *inputs: Any) -> Any:
+    def __call__(self, *inputs: ArrayLike) -> Any:
         arrays = [_as_type(x, aval) for x, aval in zip(inputs, self.input_types, strict=True)]
         fits = self._fits(arrays)
         results = jax.core.eval_jaxpr(self.jaxpr, (), *arrays) if fits else replay(self.jaxpr, *arrays)
@@ -50,10 +52,10 @@ class Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Program) and self._hash == other._hash and self._key == other._key
 
-    def __deepcopy__(self, _: Any) -> "Program":
+    def __deepcopy__(self, _: object) -> "Program":
         return self
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         if self.source is None:
             raise TypeError(
                 "a model that was built from a function under jit, vmap or grad cannot be pickled, since the "
@@ -61,7 +63,7 @@ class Program:
             )
         return self.source.reduce(self)
 
-    def _fits(self, arrays: Sequence[Any]) -> bool:
+    def _fits(self, arrays: Sequence[ArrayLike]) -> bool:
         """Whether JAX can run the trace as it is. One that names no mesh fits on each device of any."""
         mesh = jax.sharding.get_abstract_mesh()
         pairs = zip(arrays, self.input_types, strict=True)
@@ -70,11 +72,11 @@ class Program:
         )
 
 
-def lift_data(closed: Any) -> tuple[Any, list[Any]]:
+def lift_data(closed: ClosedJaxpr) -> tuple[Jaxpr, list[ArrayLike]]:
     """A jaxpr with its arrays and floats turned into inputs before the others, and those data."""
     jaxpr, variables, data = closed.jaxpr, list(closed.jaxpr.constvars), list(closed.consts)
 
-    def lifted(atom: Any) -> Any:
+    def lifted(atom: Any) -> Var | Literal:
         if not _is_float_literal(atom):
             return atom
         if not np.isfinite(atom.val):
@@ -83,7 +85,7 @@ def lift_data(closed: Any) -> tuple[Any, list[Any]]:
         data.append(atom.val)
         return variables[-1]
 
-    def with_lifted(equation: Any) -> Any:
+    def with_lifted(equation: JaxprEqn) -> JaxprEqn:
         kept = 1 if equation.primitive.name == "pow" else len(equation.invars)  # a known exponent is faster
         return equation.replace(invars=[*map(lifted, equation.invars[:kept]), *equation.invars[kept:]])
 
@@ -98,13 +100,13 @@ def with_own_constants(value: Any) -> Any:
     if not hasattr(value, "eqns"):
         return value
 
-    def copied(data: Any) -> Any:
+    def copied(data: object) -> object:
         return data if isinstance(data, jax.Array) else copy.deepcopy(data)
 
-    def atoms(given: Sequence[Any]) -> list[Any]:
+    def atoms(given: Sequence[Var | Literal]) -> list[Var | Literal]:
         return [Literal(copied(x.val), x.aval) if isinstance(x, Literal) else x for x in given]
 
-    def own(equation: Any) -> Any:
+    def own(equation: JaxprEqn) -> Any:
         parameters = {name: with_own_constants(entry) for name, entry in equation.params.items()}
         return equation.replace(invars=atoms(equation.invars), params=parameters)
 
@@ -117,7 +119,7 @@ def with_own_constants(value: Any) -> Any:
     )
 
 
-def equations(jaxpr: Any) -> Iterator[Any]:
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """All equations, the nested ones included."""
     for equation in jaxpr.eqns:
         yield equation
@@ -125,12 +127,12 @@ def equations(jaxpr: Any) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def _is_float_literal(atom: Any) -> bool:
+def _is_float_literal(atom: Var | Literal) -> bool:
     aval: Any = atom.aval
     return isinstance(atom, Literal) and jnp.issubdtype(aval.dtype, jnp.floating)
 
 
-def _as_type(value: Any, aval: Any) -> Any:
+def _as_type(value: ArrayLike, aval: ShapedArray) -> Any:
     if np.shape(value) != aval.shape:
         raise ValueError(
             f"a function was traced with an array of shape {aval.shape}, but now has {np.shape(value)}: "

@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax import Array
+from jax.extend.core import JaxprEqn, Literal, Var
 from jax.sharding import NamedSharding
 
 from jddvi._base import varying
@@ -18,12 +19,12 @@ from jddvi._base import varying
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
 
-def replay(closed: Any, *args: Any) -> list[Any]:
+def replay(closed: Any, *args: Array) -> list[Array]:
     """The results of a jaxpr, with each operation traced anew for the types of its operands."""
     jaxpr = getattr(closed, "jaxpr", closed)
     known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*getattr(closed, "consts", ()), *args), strict=True))
 
-    def read(atoms: Sequence[Any]) -> list[Any]:
+    def read(atoms: Sequence[Var | Literal]) -> list[Array]:
         return [atom.val if isinstance(atom, Literal) else known[atom] for atom in atoms]
 
     for equation in jaxpr.eqns:
@@ -38,8 +39,8 @@ def derivative_of(equation: Any) -> Any:
     is_forward = equation.primitive.name == "custom_jvp_call"
     fixed = equation.params["num_consts"]  # what the function closes over has no derivative
 
-    def derivative(operands: list[Any], changes: list[Any]) -> Any:
-        def of_floats(*floats: Any) -> list[Any]:
+    def derivative(operands: list[Array], changes: list[Array]) -> Any:
+        def of_floats(*floats: Array) -> list[Array]:
             return _floats(_bind(equation, *operands[:fixed], *_with_floats(operands[fixed:], floats)))
 
         if is_forward:
@@ -50,7 +51,7 @@ def derivative_of(equation: Any) -> Any:
         return jax.make_jaxpr(derivative)(operands, _floats(operands[fixed:] if is_forward else results))
 
 
-def _bind(equation: Any, *operands: Any) -> list[Any]:
+def _bind(equation: JaxprEqn, *operands: Array) -> list[Array]:
     parameters = {
         name: None if name in ("sharding", "out_sharding") and isinstance(value, NamedSharding) else value
         for name, value in equation.params.items()
@@ -59,16 +60,16 @@ def _bind(equation: Any, *operands: Any) -> list[Any]:
     return results if equation.primitive.multiple_results else [results]
 
 
-def _inline(name: str) -> Callable[..., list[Any]]:
+def _inline(name: str) -> Callable[..., list[Array]]:
     return lambda equation, *operands: replay(equation.params[name], *operands)
 
 
-def _cond(equation: Any, index: Any, *operands: Any) -> list[Any]:
+def _cond(equation: JaxprEqn, index: Array, *operands: Array) -> list[Array]:
     branches = [functools.partial(replay, branch) for branch in equation.params["branches"]]
     return varying.switch(index, branches, *operands)
 
 
-def _while(equation: Any, *operands: Any) -> list[Any]:
+def _while(equation: JaxprEqn, *operands: Array) -> list[Array]:
     parameters = equation.params
     first = parameters["cond_nconsts"]
     second = first + parameters["body_nconsts"]
@@ -79,7 +80,7 @@ def _while(equation: Any, *operands: Any) -> list[Any]:
     )
 
 
-def _scan(equation: Any, *operands: Any) -> list[Any]:
+def _scan(equation: JaxprEqn, *operands: Array) -> list[Array]:
     body = equation.params["jaxpr"]
 
     def count_unstacked(atoms: Sequence[Any], in_body: Sequence[Any]) -> int:
@@ -89,7 +90,7 @@ def _scan(equation: Any, *operands: Any) -> list[Any]:
     first_row = count_unstacked(equation.invars, body.in_avals)
     first_carried = first_row - num_carried
 
-    def step(carry: list[Any], row: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Array], row: Sequence[Array]) -> tuple[list[Array], list[Array]]:
         results = replay(body, *operands[:first_carried], *carry, *row)
         return results[:num_carried], results[num_carried:]
 
@@ -98,12 +99,12 @@ def _scan(equation: Any, *operands: Any) -> list[Any]:
     return carry + rows
 
 
-def _custom_jvp(equation: Any, *operands: Any) -> list[Any]:
+def _custom_jvp(equation: JaxprEqn, *operands: Array) -> list[Array]:
     fixed, axes = equation.params["num_consts"], varying.varying_axes(operands)
     function = jax.custom_jvp(lambda *xs: varying.vary(replay(equation.params["call_jaxpr"], *xs), axes))
 
     @function.defjvp
-    def rule(primals: Sequence[Any], tangents: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    def rule(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[list[Array], list[Array]]:
         results = function(*primals)
         changes = replay(derivative_of(equation), *primals, *_floats(tangents[fixed:]))
         zeros = [jax.custom_derivatives.zero_from_primal(result) for result in results]
@@ -112,11 +113,11 @@ def _custom_jvp(equation: Any, *operands: Any) -> list[Any]:
     return function(*operands)
 
 
-def _custom_vjp(equation: Any, *operands: Any) -> list[Any]:
+def _custom_vjp(equation: JaxprEqn, *operands: Array) -> list[Array]:
     fixed, axes = equation.params["num_consts"], varying.varying_axes(operands)
     function = jax.custom_vjp(lambda *xs: varying.vary(replay(equation.params["call_jaxpr"], *xs), axes))
 
-    def backward(primals: Sequence[Any], cotangents: Sequence[Any]) -> tuple[Any, ...]:
+    def backward(primals: Sequence[Array], cotangents: Sequence[Array]) -> tuple[Any, ...]:
         changes = iter(varying.vary(replay(derivative_of(equation), *primals, *_floats(cotangents)), axes))
         return tuple(next(changes) if i >= fixed and _is_float(x) else None for i, x in enumerate(primals))
 
@@ -124,21 +125,21 @@ def _custom_vjp(equation: Any, *operands: Any) -> list[Any]:
     return function(*operands)
 
 
-def _is_float(array: Any) -> bool:
+def _is_float(array: Array) -> bool:
     return jnp.issubdtype(getattr(array, "dtype", type(array)), jnp.inexact)
 
 
-def _floats(arrays: Sequence[Any]) -> list[Any]:
+def _floats(arrays: Sequence[Array]) -> list[Array]:
     return list(filter(_is_float, arrays))
 
 
-def _with_floats(arrays: Sequence[Any], floats: Sequence[Any]) -> list[Any]:
+def _with_floats(arrays: Sequence[Array], floats: Sequence[Array]) -> list[Array]:
     """The arrays, with others in the places of the floats among them."""
     rest = iter(floats)
     return [next(rest) if _is_float(array) else array for array in arrays]
 
 
-_RUNNERS: dict[str, Callable[..., list[Any]]] = {
+_RUNNERS: dict[str, Callable[..., list[Array]]] = {
     "jit": _inline("jaxpr"),
     "remat2": _inline("jaxpr"),
     "closed_call": _inline("call_jaxpr"),

@@ -14,10 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from jddvi._base.pytree import PyTree, Skeleton, is_array, is_numeric, static, take_numbers
+from jddvi._base.types import EitherArray
 from jddvi._base.user_code.identity import digest
 from jddvi._base.user_code.program import Program, equations, lift_data, with_own_constants
 
@@ -30,11 +34,11 @@ class Frozen(PyTree):
         constants: the other arrays and floats that it read.
     """
 
-    parameters: list[Any]
-    constants: list[Any]
+    parameters: list[ArrayLike]
+    constants: list[ArrayLike]
     program: Program = static()
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> Any:
         return self.program(*self.constants, *self.parameters, *jax.tree.leaves(args))
 
     @property
@@ -45,12 +49,12 @@ class Frozen(PyTree):
         return None
 
 
-def _call(fn: Callable[..., Any], *args: Any) -> Any:
+def _call(fn: Callable[..., object], *args: object) -> Any:
     return fn(*args)
 
 
 def freeze(
-    fn: Callable[..., Any], *example: Any, then: Callable[..., Any] = _call, lasting: bool = False
+    fn: Callable[..., object], *example: object, then: Callable[..., object] = _call, lasting: bool = False
 ) -> Frozen:
     """`then(fn, *args)` as it is now, for arguments of the types of `example`.
 
@@ -64,14 +68,14 @@ def freeze(
     return Frozen(data[len(constants) :], data[: len(constants)], program)
 
 
-def freeze_record(record: Any, num_states: int, dtype: np.dtype) -> Frozen | None:
+def freeze_record(record: object, num_states: int, dtype: np.dtype) -> Frozen | None:
     """An optional function of the values, as it is now."""
     if record is not None and not callable(record):
         raise TypeError(f"record must be a function of the values, not {type(record).__name__}")
     return None if record is None else freeze(record, jax.ShapeDtypeStruct((num_states,), dtype))
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     """Whether work on these arrays would be traced, as it is inside `jit` even if they are constants."""
     probe = jnp.negative(1) if is_transformed() else None  # it would be compiled otherwise
     return any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((trees, probe)))
@@ -84,7 +88,7 @@ def is_transformed() -> bool:
     return get_opaque_trace_state() != outside
 
 
-def _immutable(value: Any, aval: Any) -> Any:
+def _immutable(value: object, aval: ShapedArray) -> EitherArray:
     return value if isinstance(value, jax.Array) else np.array(value, aval.dtype)
 
 
@@ -92,12 +96,12 @@ class _Source(NamedTuple):
     """What a program was traced from. A jaxpr cannot be pickled, so this is, and is traced again."""
 
     skeleton: Skeleton
-    then: Callable[..., Any]
-    parameters: list[Any]
-    example: tuple[Any, ...]
+    then: Callable[..., object]
+    parameters: list[Any]  # arrays, or only their types
+    example: tuple[object, ...]
 
-    def traced(self, lasting: bool) -> tuple[Program, list[Any]]:
-        def run(parameters: list[Any], *args: Any) -> Any:
+    def traced(self, lasting: bool) -> tuple[Program, list[ArrayLike]]:
+        def run(parameters: list[ArrayLike], *args: object) -> Any:
             return self.then(self.skeleton.filled(parameters), *args)
 
         closed, results = jax.make_jaxpr(run, return_shape=True)(self.parameters, *self.example)
@@ -108,7 +112,7 @@ class _Source(NamedTuple):
         source = None if is_transformed() else self._replace(parameters=types[: len(self.parameters)])
         return Program(with_own_constants(jaxpr), jax.tree.structure(results), source), constants
 
-    def reduce(self, program: Program) -> tuple[Any, ...]:
+    def reduce(self, program: Program) -> tuple[object, ...]:
         """For `pickle`. A function that has changed is refused now, and not only when it is loaded."""
         try:
             saved = pickle.dumps(self)
@@ -139,5 +143,5 @@ def _summary(program: Program) -> str:
     return hashlib.sha256(text.encode() + b"".join(map(digest, arrays))).hexdigest()
 
 
-def _is_key(array: Any) -> bool:
+def _is_key(array: Array) -> bool:
     return jnp.issubdtype(array.dtype, jax.dtypes.prng_key)

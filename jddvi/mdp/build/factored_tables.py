@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from jddvi._base import checks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards, namespace
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray, Numbers
 from jddvi._base.underflow import cast_probabilities
 from jddvi.mdp.build import row_sums
 from jddvi.mdp.build.layouts import store_matrix
@@ -16,7 +17,7 @@ from jddvi.mdp.build.rows import MIN_ENTRIES, NO_ROW, Rows, as_matrix, checked_r
 from jddvi.transitions import Composed, Dense, Picks, Shocks, Storage
 
 
-def afterstate_table(afterstates: Any, outcomes: Any, rewards: Any, options: Options) -> Table:
+def afterstate_table(afterstates: Numbers, outcomes: Any, rewards: Any, options: Options) -> Table:
     """See `MDP.from_afterstates`."""
     picks, matrix = _as_indices(afterstates, "afterstates"), as_matrix(outcomes, "outcomes")
     shapes = picks.shape + matrix.shape
@@ -48,7 +49,7 @@ def afterstate_table(afterstates: Any, outcomes: Any, rewards: Any, options: Opt
     return Table(storage, rewards, mask, terminal)
 
 
-def shock_table(choices: Any, chain: Any, rewards: Any, options: Options) -> Table:
+def shock_table(choices: Numbers, chain: Numbers, rewards: Numbers, options: Options) -> Table:
     """See `MDP.from_shocks`."""
     choices, chain = _as_indices(choices, "choices"), as_probabilities(chain, "chain")
     rewards = as_rewards(rewards)
@@ -81,14 +82,14 @@ def by_state(option: Any, shape: tuple[int, ...]) -> Any:
     return (option if hasattr(option, "reshape") else np.asarray(option)).reshape(-1, *shape[2:])
 
 
-def _as_indices(given: Any, name: str) -> Any:
+def _as_indices(given: Numbers, name: str) -> Any:
     indices = as_array(given, name)
     if not np.issubdtype(indices.dtype, np.integer):
         raise ValueError(f"{name} must hold integers, not {indices.dtype}")
     return indices
 
 
-def _in_range(indices: Any, end: int, in_use: Any, kind: str) -> Any:
+def _in_range(indices: EitherArray, end: int, in_use: EitherArray, kind: str) -> Any:
     """Indices for the pairs of one period of states, as int32 and with `end` for those out of range."""
     outside = (indices < 0) | (indices > min(end - 1, np.iinfo(indices.dtype).max))
     if is_concrete(outside, in_use) and outside.any():
@@ -102,7 +103,9 @@ def _in_range(indices: Any, end: int, in_use: Any, kind: str) -> Any:
     return namespace(indices).where(outside, np.int32(end), indices.astype(np.int32))
 
 
-def _normalised(probs: Any, is_needed: np.ndarray, dtype: np.dtype, normalize: bool, place: str) -> Any:
+def _normalised(
+    probs: EitherArray, is_needed: np.ndarray, dtype: np.dtype, normalize: bool, place: str
+) -> Any:
     """Check dense rows. One that is not valid becomes zeros, which no solve accepts for an allowed action."""
     rows = row_sums.Normalised.of(probs[:, None], dtype)
 

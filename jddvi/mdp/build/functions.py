@@ -1,7 +1,6 @@
 """From a user's transition function to a checked storage form."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +20,7 @@ TRACING_NOTE = (
 
 
 def function_storage(
-    fn: Callable[..., Any], num_states: int, num_actions: int, cache_bytes: int, normalize: bool
+    fn: Callable[..., object], num_states: int, num_actions: int, cache_bytes: int, normalize: bool
 ) -> Function:
     """See `MDP.from_function`. Only the shapes are checked here; `check_every_row` does the rest."""
     if not callable(fn):
@@ -59,7 +58,7 @@ def check_every_row(storage: Function) -> None:
     )
 
 
-def _flat_row(fn: Callable[..., Any], state: Array, action: Array) -> tuple[Array, Array, Array]:
+def _flat_row(fn: Callable[..., object], state: Array, action: Array) -> tuple[Array, Array, Array]:
     """What `fn` returns, as two arrays (B,) and a reward of shape () or (B,)."""
     result = fn(state, action)
     if not isinstance(result, tuple | list) or len(result) != 3:

@@ -7,6 +7,7 @@ import numpy as np
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
 from jddvi._base.repeats import first_repeat
+from jddvi._base.types import Numbers
 from jddvi.mdp.build.pair_tables import PairList, listed_table
 from jddvi.mdp.build.parts import Options, Table
 from jddvi.mdp.build.rows import as_matrix
@@ -49,7 +50,7 @@ def pair_table(
     return listed_table(PairList(states, actions, rewards, shape), matrix, dtype, options)
 
 
-def _indices(given: Any, name: str, like: str, num_pairs: int, end: int) -> np.ndarray:
+def _indices(given: Numbers, name: str, like: str, num_pairs: int, end: int) -> np.ndarray:
     indices = checks.as_array(given, name)
     if indices.shape != (num_pairs,):
         raise ValueError(f"{name} must have the shape of {like}, ({num_pairs},), not {indices.shape}.")

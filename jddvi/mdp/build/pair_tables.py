@@ -6,6 +6,7 @@ import numpy as np
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray
 from jddvi.mdp.build import row_sums
 from jddvi.mdp.build.distinct import Matrix
 from jddvi.mdp.build.layouts import store_matrix, store_pairs
@@ -27,7 +28,7 @@ class PairList(NamedTuple):
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, pairs: np.ndarray, rewards: Any, shape: tuple[int, int]) -> "PairList":
+    def of(cls, pairs: np.ndarray, rewards: EitherArray, shape: tuple[int, int]) -> "PairList":
         """From the numbers s·A + a."""
         states, actions = np.divmod(pairs.astype(np.int64, copy=False), shape[1])
         return cls(states, actions, rewards, shape)
@@ -38,7 +39,7 @@ class PairList(NamedTuple):
     def counts(self) -> np.ndarray:
         return np.bincount(self.states, minlength=self.shape[0])
 
-    def as_table(self, entries: Any, unlisted: Any) -> Any:
+    def as_table(self, entries: EitherArray, unlisted: float) -> Any:
         """An entry for each pair, as (S, A)."""
         table = checks.namespace(entries).full(self.shape, unlisted, entries.dtype)
         if not is_concrete(entries):
@@ -75,7 +76,7 @@ def listed_table(
     return Table(storage, rewards, None if mask.all() else mask, terminal)
 
 
-def _checked_rewards(listed: PairList, terminal: Any, dtype: np.dtype) -> tuple[PairList, Any]:
+def _checked_rewards(listed: PairList, terminal: np.ndarray | None, dtype: np.dtype) -> tuple[PairList, Any]:
     """`check_pairs` for a list: with 0 for the rewards of terminal states, and which rows must be valid."""
     given, states = listed.rewards, listed.states
     rewards, xp = checks.cast(given, dtype), checks.namespace(given)
@@ -108,7 +109,9 @@ def are_few(counts: np.ndarray, num_actions: int) -> bool:
     return num_pairs >= MIN_ENTRIES and num_slots <= LISTED_SHARE * num_pairs
 
 
-def store_list(listed: PairList, rows: Rows, terminal: Any, is_open: Any, detect: bool) -> Pairs:
+def store_list(
+    listed: PairList, rows: Rows, terminal: np.ndarray | None, is_open: np.ndarray | None, detect: bool
+) -> Pairs:
     """The form for pairs of which each state has at least one. `Pairs` describes the flags."""
     pairs, kept = listed.states * listed.shape[1] + listed.actions, rows.in_use()
     order, (matrix, picks) = np.argsort(pairs, kind="stable"), rows.only(kept, len(kept) + 1)
@@ -116,7 +119,7 @@ def store_list(listed: PairList, rows: Rows, terminal: Any, is_open: Any, detect
     return Pairs.of(factors, listed.shape, terminal, is_open)
 
 
-def _as_list(listed: PairList, rows: Rows, terminal: Any, options: Options) -> Table:
+def _as_list(listed: PairList, rows: Rows, terminal: np.ndarray | None, options: Options) -> Table:
     (states, actions, rewards, shape), is_open = listed, None
     if terminal is not None:
         is_open = listed.counts() == 0

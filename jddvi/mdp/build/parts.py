@@ -7,6 +7,7 @@ import numpy as np
 from jddvi._base import checks
 from jddvi._base.checks import namespace
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray, Numbers
 from jddvi.mdp.episodes import warn_of_unpaid_rewards
 from jddvi.transitions import Storage
 
@@ -24,13 +25,15 @@ class Table(NamedTuple):
 class Options(NamedTuple):
     """The arguments that the constructors share."""
 
-    action_mask: Any = None
-    terminal: Any = None
+    action_mask: Numbers | None = None
+    terminal: Numbers | None = None
     normalize: bool = False
     detect_structure: bool = True
 
 
-def state_action_rewards(rewards: Any, num_states: int, num_actions: int, other_shapes: str = "") -> Any:
+def state_action_rewards(
+    rewards: EitherArray, num_states: int, num_actions: int, other_shapes: str = ""
+) -> Any:
     """Rewards given as (S,) or (S, A), as (S, A)."""
     shape = (num_states, num_actions)
     if rewards.shape == (num_states,):
@@ -44,7 +47,9 @@ def state_action_rewards(rewards: Any, num_states: int, num_actions: int, other_
     return rewards
 
 
-def check_pairs(rewards: Any, action_mask: Any, terminal: Any, dtype: np.dtype) -> tuple[Any, Any, Any, Any]:
+def check_pairs(
+    rewards: EitherArray, action_mask: Numbers | None, terminal: Numbers | None, dtype: np.dtype
+) -> tuple[Any, Any, Any, Any]:
     """Checked rewards, mask and terminal states, and which (S, A) rows must be distributions."""
     action_mask = checks.check_flags(action_mask, "action_mask", rewards.shape)
     terminal = checks.check_flags(terminal, "terminal", rewards.shape[:1])

@@ -8,6 +8,7 @@ import numpy as np
 
 from jddvi._base import checks
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray
 from jddvi._base.underflow import kept_positive
 from jddvi._base.warning import warn
 
@@ -29,7 +30,7 @@ class Normalised(NamedTuple):
     probs: Any
 
     @classmethod
-    def of(cls, given: Any, dtype: np.dtype) -> "Normalised":
+    def of(cls, given: EitherArray, dtype: np.dtype) -> "Normalised":
         xp = checks.namespace(given)
         given = given.astype(np.float64 if xp is np else dtype, copy=False)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -48,8 +49,8 @@ class Normalised(NamedTuple):
 def check_row_sums(
     sums: Any,
     smallest: Any,
-    num_terms: Any,
-    in_use: Any,
+    num_terms: EitherArray | int,
+    in_use: EitherArray,
     normalize: bool,
     suspect: Callable[[int, int], str],
     place: Callable[[int, int], str] = name_pair,
@@ -73,7 +74,7 @@ def check_row_sums(
     return valid
 
 
-def sums_to_one(sums: Any, num_terms: Any) -> Any:
+def sums_to_one(sums: EitherArray, num_terms: EitherArray | int) -> Any:
     return abs(sums - 1) <= checks.row_tolerance(num_terms)
 
 
@@ -88,7 +89,7 @@ def without_action_mask() -> Iterator[None]:
         raise ValueError(str(error).replace(_MASK_THE_ACTION, checks.FORBID_THE_ACTION)) from None
 
 
-def _rows_where(is_kept: Any, rows: Any) -> Any:
+def _rows_where(is_kept: EitherArray, rows: EitherArray) -> Any:
     """The rows, with zeros for those that are not kept. A large table is copied only if there are some."""
     if is_concrete(is_kept) and is_kept.all():
         return rows

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from jddvi._base.checks import as_array, as_probabilities
+from jddvi._base.types import EitherArray
 from jddvi._base.underflow import kept_positive
 from jddvi.mdp.build import row_sums
 from jddvi.mdp.build.distinct import Matrix, distinct_rows
@@ -87,7 +88,7 @@ def as_matrix(given: Any, name: str) -> Matrix:
 
 def checked_rows(
     matrix: Matrix,
-    in_use: Any,
+    in_use: EitherArray,
     dtype: np.dtype,
     options: Options,
     suspect: Callable[[int, int], str],
@@ -112,14 +113,18 @@ def checked_rows(
     return Rows(matrix, np.where(valid.ravel(), picks, np.int32(NO_ROW)))
 
 
-def _normalised_dense(matrix: Any, dtype: np.dtype) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
+def _normalised_dense(
+    matrix: np.ndarray, dtype: np.dtype
+) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
     """The matrix, and of each row the sum, the least entry and the number of nonzeros."""
     sums = matrix.sum(axis=1, dtype=np.float64)
     probs = kept_positive((matrix / sums[:, None]).astype(dtype, copy=False), matrix)
     return probs, sums, matrix.min(axis=1), np.count_nonzero(matrix, axis=1)
 
 
-def _normalised_sparse(given: Any, dtype: np.dtype) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
+def _normalised_sparse(
+    given: sp.csr_array, dtype: np.dtype
+) -> tuple[Matrix, np.ndarray, np.ndarray, np.ndarray]:
     parts = given.data.astype(np.float64), given.indices.copy(), given.indptr.copy()
     matrix, smallest = sp.csr_array(parts, shape=given.shape), np.zeros(given.shape[0])
     # Taken before repeats add up, so that a negative entry cannot hide in a sum.

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from jddvi._base import checks, masks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray
 from jddvi.mdp.build import row_sums
 from jddvi.mdp.build.layouts import is_large, store_matrix
 from jddvi.mdp.build.parts import Options, Table, check_pairs, state_action_rewards
@@ -49,7 +50,7 @@ def _is_list_of_matrices(value: Any) -> bool:
     return is_list and len(value) > 0 and np.ndim(value[0]) == 2
 
 
-def _stack(matrices: Any, name: str, read: Callable[[Any, str], Any]) -> sp.coo_array:
+def _stack(matrices: Any, name: str, read: Callable[[object, str], EitherArray]) -> sp.coo_array:
     """One matrix, or one for each action, as entries with row s·A + a."""
     if not _is_list_of_matrices(matrices):
         return _entries(matrices, name, read)
@@ -65,7 +66,7 @@ def _stack(matrices: Any, name: str, read: Callable[[Any, str], Any]) -> sp.coo_
     return sp.coo_array((data, (rows, columns)), shape=(num_states * num_actions, num_states))
 
 
-def _entries(matrix: Any, name: str, read: Callable[[Any, str], Any]) -> sp.coo_array:
+def _entries(matrix: Any, name: str, read: Callable[[object, str], EitherArray]) -> sp.coo_array:
     if not is_concrete(matrix):
         raise ValueError(f"from_sparse cannot read a traced {name}: use MDP.from_successors")
     if not sp.issparse(matrix):

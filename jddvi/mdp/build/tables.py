@@ -8,6 +8,7 @@ import numpy as np
 from jddvi._base import checks, masks
 from jddvi._base.checks import as_array, as_probabilities, as_rewards, namespace
 from jddvi._base.numerics import is_concrete
+from jddvi._base.types import EitherArray, Numbers
 from jddvi._base.underflow import cast_probabilities
 from jddvi.mdp.build import row_sums
 from jddvi.mdp.build.layouts import MAX_PLAIN_DIAGONALS, is_large, store_diagonals
@@ -20,7 +21,7 @@ MIN_DENSE_ENTRIES = 2**22
 
 
 def dense_table(
-    transitions: Any, rewards: Any, options: Options, min_entries: int = MIN_DENSE_ENTRIES
+    transitions: Numbers, rewards: Numbers, options: Options, min_entries: int = MIN_DENSE_ENTRIES
 ) -> Table:
     """See `MDP.from_dense`. A solve looks for structure in an array of at least `min_entries`."""
     probs, rewards = as_probabilities(transitions, "transitions"), as_rewards(rewards)
@@ -48,7 +49,7 @@ def dense_table(
     )
 
 
-def successor_table(next_states: Any, probs: Any, rewards: Any, options: Options) -> Table:
+def successor_table(next_states: Numbers, probs: Numbers, rewards: Numbers, options: Options) -> Table:
     """See `MDP.from_successors`."""
     given = probs
     targets, probs = as_array(next_states, "next_states"), as_probabilities(given, "probs")
@@ -79,7 +80,7 @@ def successor_table(next_states: Any, probs: Any, rewards: Any, options: Options
     return Table(storage or Successors.from_rows(next_states, probs), rewards, action_mask, terminal, detect)
 
 
-def _checked_targets(targets: Any, in_use: Any) -> tuple[Any, Any, Any]:
+def _checked_targets(targets: EitherArray, in_use: EitherArray) -> tuple[Any, Any, Any]:
     """Successors that are safe to index with, the rows that had others, and whether those are unused."""
     num_states = len(targets)
     outside = (targets < 0) | (targets > min(num_states - 1, np.iinfo(targets.dtype).max))
@@ -93,7 +94,9 @@ def _checked_targets(targets: Any, in_use: Any) -> tuple[Any, Any, Any]:
     return namespace(targets).where(outside, 0, targets).astype(np.int32), outside.any(axis=-1), valid
 
 
-def _checked_rows(probs: Any, rewards: Any, options: Options, suspect: Callable[..., str]) -> tuple[Any, ...]:
+def _checked_rows(
+    probs: EitherArray, rewards: EitherArray, options: Options, suspect: Callable[..., str]
+) -> tuple[Any, ...]:
     """Normalised (S, A, B) rows, and the results of `check_pairs`. An unused invalid row becomes zeros."""
     dtype = checks.float_type(probs, rewards)
     rewards = _pair_rewards(probs, rewards)
@@ -107,7 +110,7 @@ def _checked_rows(probs: Any, rewards: Any, options: Options, suspect: Callable[
     return rows, rewards, action_mask, terminal, in_use
 
 
-def _pair_rewards(probs: Any, rewards: Any) -> Any:
+def _pair_rewards(probs: EitherArray, rewards: EitherArray) -> Any:
     """Rewards in any of their shapes, as (S, A)."""
     if rewards.shape == probs.shape:
         rows = row_sums.Normalised.of(probs, checks.float_type(probs, rewards))
@@ -123,11 +126,11 @@ def _is_transposed(probs: np.ndarray) -> bool:
         return any(row_sums.sums_to_one(probs.sum(axis, np.float64), len(probs)).all() for axis in axes)
 
 
-def _suspect_masks(given: Any) -> str:
+def _suspect_masks(given: Numbers) -> str:
     return row_sums.MASKED if masks.hides_nonzeros(given) else ""
 
 
-def _expected_rewards(probs: Any, rewards: Any, is_empty: Any) -> Any:
+def _expected_rewards(probs: EitherArray, rewards: EitherArray, is_empty: EitherArray) -> Any:
     """The mean reward of each row. A reward of −inf bars the action if it can be earned, or no other can."""
     xp = namespace(probs, rewards)
     rewards = rewards.astype(probs.dtype if xp is np else checks.float_type(probs, rewards))

@@ -61,7 +61,7 @@ class Loop(PyTree):
         def goes_on(run: Run) -> Array:
             return ~self.rule.is_over(run.standing) & (run.standing.num_steps - first < most_steps)
 
-        def iterate(run: Run, step: Callable[..., Any], applies: ArrayLike = True) -> Run:
+        def iterate(run: Run, step: Callable[..., object], applies: ArrayLike = True) -> Run:
             body = functools.partial(self._method_step, step)
             return varying.while_loop(lambda run: goes_on(run) & ~run.abandoned & applies, body, run)
 
@@ -85,7 +85,7 @@ class Loop(PyTree):
         method_steps = run.standing.num_steps - run.safe_steps
         return products_used(self.operator, run.state, method_steps) + run.own_matvecs
 
-    def _method_step(self, step: Callable[..., Any], run: Run) -> Run:
+    def _method_step(self, step: Callable[..., object], run: Run) -> Run:
         traits = traits_of(self.method)
         state = step(self.operator.replace(target=self.rule.target(run.standing.certificate)), run.state)
         run, latest = self._record(

@@ -1,5 +1,6 @@
 """One period of backward induction, and what it adds to the bound. docs/finite-horizon.md derives that."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array, lax
 
 from jddvi._base.numerics import extremes, unit_roundoff
 from jddvi._base.pytree import PyTree
+from jddvi._base.types import T
 from jddvi.bellman.builders import policy_operator
 from jddvi.bellman.maxima import soft_maximum
 from jddvi.bellman.operators import ControlOperator, PolicyOperator
@@ -144,7 +146,7 @@ class Period(PyTree):
         return chain.rewards + chain.discount * expected
 
     def _mixed(self, values: Array, doomed: Array | None) -> tuple[Array, Array | None, Array]:
-        def mean(q: Array, _: Array, risky: Array | None, policy: Array) -> tuple[Any, ...]:
+        def mean(q: Array, _: Array, risky: Array | None, policy: Array) -> tuple[Array, Array | None, Array]:
             weights = jnp.where(q == -jnp.inf, 0, policy)
             terms = weights * jnp.where(q == -jnp.inf, 0, q)
             total = terms.sum(axis=0)
@@ -170,11 +172,13 @@ class Period(PyTree):
 
         return self._map_q(soft, values, doomed)
 
-    def _map_q(self, fn: Any, values: Array, doomed: Array | None, *per_state: Any) -> Any:
+    def _map_q(self, fn: Callable[..., T], values: Array, doomed: Array | None, *per_state: object) -> T:
         """`fn(q, allowed, risky, *per_state)`, where q is −inf for an action that risks a doomed state."""
         control = self.control
 
-        def on_rows(expected: Array, rewards: Array, _: Array, sums: Any, risky: Any, *rest: Any) -> Any:
+        def on_rows(
+            expected: Array, rewards: Array, _: Array, sums: Array | None, risky: Array | None, *rest: object
+        ) -> T:
             q = rewards + control.discount * (expected if sums is None else expected / sums)
             q = q if risky is None else jnp.where(risky, -jnp.inf, q)
             return fn(q, rewards > -jnp.inf, risky, *rest)

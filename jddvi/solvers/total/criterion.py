@@ -1,7 +1,6 @@
 """The total reward. docs/undiscounted-bounds.md derives its bound."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -187,7 +186,7 @@ def improved_policy(mdp: MDP, policy: Array, values: Array, error_bound: Array) 
     own = pad_states(mdp, policy if policy.ndim == 1 else policy.argmax(axis=1).astype(jnp.int32))
 
     def with_infinity(sign: int, rewards: Array | None) -> Array:
-        def marked(chances: Array, rewards: Array, _: Any) -> Array:
+        def marked(chances: Array, rewards: Array, _: object) -> Array:
             return jnp.where((chances > 0) & (rewards > -jnp.inf), sign * huge, rewards)
 
         return transitions.map_rewards(marked, indicator(values == sign * jnp.inf, mdp.dtype), rewards)

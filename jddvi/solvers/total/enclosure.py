@@ -5,7 +5,6 @@ in one loop, so that the search is compiled once.
 """
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -172,7 +171,7 @@ class Encloser(PyTree):
             bonus=jnp.where(run.phase == Phase.VALUES, 0, jnp.where(is_upper, run.slack, -run.slack)),
         )
 
-    def _correct(self, is_for_values: Array, *task: Any) -> tuple[Array, Array]:
+    def _correct(self, is_for_values: Array, *task: object) -> tuple[Array, Array]:
         traits = traits_of(self.method)
         assert traits.undiscounted is not None
         if traits.cannot_diverge:
