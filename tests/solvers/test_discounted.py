@@ -233,7 +233,8 @@ def test_every_method(name, dtype, seed):
     driver, truth = jddvi.evaluate if policy else jddvi.solve, reference.truth(mdp, *policy)
     method = catalog.METHODS[name]
     solution = run(driver, truth, mdp, *policy, method=method, max_steps=2000, initial_values=np.zeros(S))
-    if solution.status != jddvi.Status.MAX_STEPS:
+    # Up to γ = 0.9, even value iteration needs far fewer steps.
+    if solution.status != jddvi.Status.MAX_STEPS or mdp.discount < 0.95:
         assert_accurate(solution, mdp, truth)
     run_cut_short(driver, truth, mdp, *policy, method=method)
 
