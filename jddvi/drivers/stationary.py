@@ -5,12 +5,11 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base.entry import compiled, transferring
-from jddvi._base.numerics import is_concrete, unit_roundoff
+from jddvi._base.numerics import is_concrete
 from jddvi._base.types import Numbers
 from jddvi._base.warning import warn
 from jddvi.bellman.builders import chain_without_discount
-from jddvi.graph.reach import ancestors
-from jddvi.linear.undiscounted import limit
+from jddvi.linear.undiscounted import class_of_mode, limit
 from jddvi.mdp import MDP
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.stored import pad_states, visible
@@ -77,17 +76,12 @@ def _shares(mdp: MDP, policy: Array, start: Array | None) -> tuple[Array, Array]
     uniform = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
     shares = limit(chain, pad_states(mdp, uniform if start is None else start), chain.is_valid)
 
-    fixed, found = lax.stop_gradient((chain, shares))
-    is_mode = jnp.arange(len(found)) == found.argmax()
-    before, after = ancestors(fixed.transitions, is_mode), ancestors(fixed.transitions.transposed(), is_mode)
-    is_recurrent = jnp.isfinite(found).all() & (before | ~after).all()
-    is_apart = visible(mdp, ~before) & is_recurrent & (start is None)
-    apart = jnp.where(is_apart.any(), jnp.stack([is_apart.argmax(), found.argmax()]), -1)
-    # A small residual proves nothing where mass hardly ever moves between two parts. Another start tells.
-    moved, even = jnp.where(before, found / 2, 0), after.astype(mdp.dtype)
-    target = jnp.where(is_mode, 0.6, 0) + 0.4 * even / even.sum()
-    other = limit(fixed, found - moved + moved.sum() * target, is_recurrent & ~is_apart.any())
-    is_right = jnp.abs(other - found).sum() <= unit_roundoff(mdp.dtype) ** 0.4
+    apart = jnp.full(2, -1)
+    if start is None:
+        fixed, found = lax.stop_gradient((chain, shares))
+        is_mode, before, _ = class_of_mode(fixed, found)
+        is_apart = visible(mdp, ~before) & jnp.isfinite(found).all()
+        apart = jnp.where(is_apart.any(), jnp.stack([is_apart.argmax(), is_mode.argmax()]), apart)
     # Rounding can leave a rarely visited state just below 0. Lift it, and keep its derivative.
     lift = lax.stop_gradient(jnp.maximum(-shares, 0))
-    return visible(mdp, (shares + lift) * jnp.where(is_right, 1, jnp.nan).astype(mdp.dtype)), apart
+    return visible(mdp, (shares + lift) * jnp.where(apart[0] < 0, 1, jnp.nan).astype(mdp.dtype)), apart

@@ -1,6 +1,7 @@
 """Linear solves with I − P for a chain with no discount, as JAX can differentiate and transpose them.
 
-P* is the chain's Cesàro limit, and D = Σ_t (P^t − P*) its deviation matrix. A solve that fails gives NaN.
+P* is the chain's Cesàro limit, and D = Σ_t (P^t − P*) its deviation matrix. A small chain gets both
+by elimination, and a larger one their products by iteration. A solve that fails gives NaN.
 """
 
 import functools
@@ -12,11 +13,13 @@ import numpy as np
 from jax import Array, lax
 
 from jddvi._base import varying
-from jddvi._base.numerics import unit_roundoff
+from jddvi._base.numerics import matmul, unit_roundoff
 from jddvi._base.pytree import static
 from jddvi.bellman import PolicyOperator
 from jddvi.deflation.adaptive import System
+from jddvi.graph.reach import ancestors
 from jddvi.linear.discounted import SUM_ROUNDINGS, Pair, inverse_row_sums, solve_blocks
+from jddvi.linear.elimination import MAX_STATES, LongRun
 from jddvi.linear.search import Equation, Linearization, Search
 from jddvi.mdp.episodes import zero_at
 from jddvi.transitions.base import Product
@@ -65,12 +68,57 @@ def deviation(chain: PolicyOperator, rewards: Array, trusted: Array) -> Array:
 @jax.jit
 def limit(chain: PolicyOperator, start: Array, trusted: Array) -> Array:
     """μP*: the long-run share of time in each state, from the distribution μ."""
-    return _limit(*varying.alike((chain, start, trusted)))
+    shares = _limit(*varying.alike((chain, start, trusted)))
+    if _is_small(chain):
+        return shares
+    is_confirmed = _is_confirmed(*lax.stop_gradient((chain, start, shares)))
+    return shares * jnp.where(is_confirmed, 1, jnp.nan).astype(chain.dtype)
+
+
+def class_of_mode(chain: PolicyOperator, shares: Array) -> tuple[Array, Array, Array]:
+    """The most visited state, the states that lead to it, and those to which it leads."""
+    is_mode = jnp.arange(len(shares)) == shares.argmax()
+    return is_mode, ancestors(chain.transitions, is_mode), ancestors(chain.transitions.transposed(), is_mode)
+
+
+def _is_confirmed(chain: PolicyOperator, start: Array, shares: Array) -> Array:
+    """A small residual proves nothing where mass hardly ever moves between two parts. Another start tells."""
+    is_mode, before, after = class_of_mode(chain, shares)
+    is_recurrent = jnp.isfinite(shares).all() & (before | ~after).all()
+    moved, even = jnp.where(before, shares / 2, 0), after.astype(chain.dtype)
+    target = jnp.where(is_mode, 0.6, 0) + 0.4 * even / even.sum()
+    other = _limit(*varying.alike((chain, shares - moved + moved.sum() * target, is_recurrent)))
+    error = jnp.abs(other - shares).sum() + jnp.abs(shares.sum() - start.sum())
+    return error <= unit_roundoff(chain.dtype) ** 0.4
+
+
+def _is_small(chain: PolicyOperator) -> bool:
+    return chain.num_states <= MAX_STATES and chain.transitions.devices is None
+
+
+def _eliminated(chain: PolicyOperator, trusted: Array, transposed: bool) -> LongRun:
+    matrices = LongRun.of(lax.stop_gradient(chain.transitions).to_dense()[:, 0])
+    return jax.tree.map(lambda x: jnp.where(trusted, x.T if transposed else x, jnp.nan), matrices)
+
+
+def _solve_pair(chain: PolicyOperator, sides: Pair, trusted: Array, transposed: bool) -> Pair:
+    """x and y with (I − M)x + M*y = a and x + (I − M)y = b: x = Da + M*b, and y = M*a + D(b − x)."""
+    if not _is_small(chain):
+        return _Linear.of(chain, None, transposed).solve_pair(sides, trusted)
+    (a, b), (lasting, passing) = sides, _eliminated(chain, trusted, transposed)
+
+    def deviation_of(side: Array) -> Array:  # of zeros it is known, even if D is not
+        return jnp.where(side.any(), matmul(passing, side), 0)
+
+    x = deviation_of(a) + matmul(lasting, b)
+    return x, matmul(lasting, a) + deviation_of(b - x)
 
 
 @jax.custom_jvp
 def _limit(chain: PolicyOperator, start: Array, trusted: Array) -> Array:
     # Only a derivative needs the deviation too.
+    if _is_small(chain):
+        return matmul(_eliminated(chain, trusted, transposed=True).limit, start)
     return _Linear.of(chain, None, transposed=True).solve(jnp.zeros_like(start), start, trusted)
 
 
@@ -97,10 +145,10 @@ def _limit_and_deviation(chain: PolicyOperator, rhs: Array, trusted: Array, *, t
         return x - step(x), x + y - step(y)
 
     def solve(_: object, sides: Pair) -> Pair:
-        return _Linear.of(chain, None, transposed).solve_pair(sides, trusted)
+        return _solve_pair(chain, sides, trusted, transposed)
 
     def adjoint(_: object, sides: Pair) -> Pair:
-        return _Linear.of(chain, None, not transposed).solve_pair(sides[::-1], trusted)[::-1]
+        return _solve_pair(chain, sides[::-1], trusted, not transposed)[::-1]
 
     return solve_blocks(matvec, (jnp.zeros_like(rhs), rhs), solve, adjoint)
 
@@ -165,7 +213,7 @@ class _Linear(Equation):
         return jnp.where(search.size <= allowed * search.rounding, search.best, jnp.nan)
 
     def solve_pair(self, sides: Pair, trusted: Array) -> Pair:
-        """x and y with (I − M)x + M*y = a and x + (I − M)y = b: x = Da + M*b, and y = M*a + D(b − x)."""
+        """See `_solve_pair`."""
 
         def split(earlier: Array, side: Array) -> tuple[Array, Pair]:
             source = side - earlier

@@ -139,8 +139,13 @@ def test_the_shares_of_several_classes_have_derivatives():
 @pytest.mark.parametrize("back", [0, 3e-9], ids=["transient", "recurrent"])
 def test_mass_that_moves_too_rarely_for_float32_is_never_a_wrong_number(back, start):
     rows = np.array([[0.5, 0.5, 0], [0.5, 0.5, 1e-9], [back, 0, 1]], np.float32)
+    shares = jddvi.stationary_distribution(MDP.from_dense(rows, np.zeros(3, np.float32), 1), [0] * 3, start)
+    weights = np.array([3, 3, 1] if back else [0, 0, 1])
+    assert_allclose(shares, weights / weights.sum(), rtol=1e-5)
+
+    # With transient states that make it too large to eliminate.
+    rows, start = np.pad(rows, (0, 300)), start and np.pad(start, (0, 300))
+    rows[3:, 0] = 1
+    mdp = MDP.from_dense(rows, np.zeros(303, np.float32), 1)
     with pytest.warns(ConvergenceWarning, match="mixes too slowly"):
-        shares = jddvi.stationary_distribution(
-            MDP.from_dense(rows, np.zeros(3, np.float32), 1), [0] * 3, start
-        )
-    assert np.isnan(shares).all()
+        assert np.isnan(jddvi.stationary_distribution(mdp, [0] * 303, start)).all()
