@@ -21,6 +21,7 @@ import pytest
 
 import jddvi
 from jddvi.cli.arguments import build_parser
+from jddvi.mdp.stored import Stored
 
 ROOT = Path(__file__).parents[1]
 RELEASES = sorted(Path(__file__).with_name("releases").glob("*.json"))
@@ -30,7 +31,17 @@ BEYOND_ALL = [
 ]
 STATE_FIELDS = {"values", "backup", "num_matvecs", "rank", "eigenvalues", "gains"}
 # The reference shows `init` and `step` once, on the protocols. The others are internal.
-UNLISTED = {"row_rewards", "init", "step", "resume", "correction", "backup_of_zeros", "backup_by_state"}
+UNLISTED = {
+    "row_rewards",
+    "reward_scale",
+    "with_table",
+    "init",
+    "step",
+    "resume",
+    "correction",
+    "backup_of_zeros",
+    "backup_by_state",
+}
 
 
 def parameters(value):
@@ -143,9 +154,10 @@ def test_the_reference_has_every_public_name_and_no_other():
 
 def test_the_reference_has_every_documented_member():
     for path, value in public_names().items():
-        members = {
-            name: getattr(value, name, None) for name in (vars(value) if inspect.isclass(value) else ())
-        }
+        names = (
+            [*vars(value), *(vars(Stored) if value is jddvi.MDP else ())] if inspect.isclass(value) else ()
+        )
+        members = {name: getattr(value, name, None) for name in names}
         documented = {
             name
             for name, member in members.items()
