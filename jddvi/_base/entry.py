@@ -40,11 +40,10 @@ def transferring(fn: Callable[P, T]) -> Callable[P, T]:
     return call
 
 
-def compiled(fn: Callable[P, T]) -> Callable[P, T]:
+def compiled(fn: Callable[P, T], *, prefers_quick: bool = False) -> Callable[P, T]:
     """`jax.jit` for a driver. Its keyword-only arguments are static.
 
-    If an argument holds user code, the driver is traced again at each call: see `user_code/tracing.py`. The
-    storage form in its first argument may say that it `compiles_quickly`, which counts outside `jit`.
+    If an argument holds user code, the driver is traced again at each call: see `user_code/tracing.py`.
     """
 
     @functools.wraps(fn)
@@ -58,9 +57,18 @@ def compiled(fn: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **options: P.kwargs) -> T:
         if holds_user_code(args):
             return _run(freeze(Partial(functools.partial(body, **options), *args)))
-        return (quickly_jitted if _compiles_quickly(args[0]) else jitted)(*args, **options)
+        is_quick = prefers_quick and _compiles_quickly(args[0])
+        return (quickly_jitted if is_quick else jitted)(*args, **options)
 
     return call
+
+
+def quickly_compiled(fn: Callable[P, T]) -> Callable[P, T]:
+    """`compiled` for a long program, or one that runs once.
+
+    Outside any transformation it gets `QUICK_OPTIONS`, if the storage form in its first argument says so.
+    """
+    return compiled(fn, prefers_quick=True)
 
 
 def repeatable(fn: Callable[..., T], held: object, *example: object) -> Callable[..., T]:

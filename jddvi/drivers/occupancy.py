@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jddvi._base.entry import compiled, transferring
+from jddvi._base.entry import quickly_compiled, transferring
 from jddvi._base.types import Numbers
 from jddvi.bellman import PolicyOperator
 from jddvi.mdp import MDP
@@ -54,7 +54,7 @@ def occupancy(mdp: MDP, policy: Numbers, initial_distribution: Numbers) -> Array
     return visits if mdp.stored_discounts is None else _with_moving_horizon(unlabelled(mdp), visits)
 
 
-@compiled
+@quickly_compiled
 def _occupancy(problem: Problem, start: Array) -> Array:
     criterion, start = Discounted.of(problem), pad_states(problem.mdp, start)
     chain = cast(PolicyOperator, criterion.operator)
@@ -68,7 +68,7 @@ def _occupancy(problem: Problem, start: Array) -> Array:
     return visible(problem.mdp, visits + lax.stop_gradient(lift))
 
 
-@compiled
+@quickly_compiled
 def _with_moving_horizon(mdp: MDP, visits: Array) -> Array:
     """The visits to a terminal state depend on the largest discount, which a solve holds fixed."""
     gap = 1 - largest_discount(mdp)

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import checks, varying
-from jddvi._base.entry import compiled, transferring
+from jddvi._base.entry import quickly_compiled, transferring
 from jddvi._base.numerics import opaque_zeros
 from jddvi._base.pytree import stop_gradient
 from jddvi._base.types import Numbers
@@ -85,7 +85,7 @@ def trace(
     return _trace(problem, record, num_steps=num_steps)
 
 
-@compiled
+@quickly_compiled
 def _trace(problem: Problem, record: Callable[[Array], object] | None, *, num_steps: int) -> Trace:
     criterion, method = Discounted.of(problem), problem.method
     operator, doomed = criterion.operator, criterion.ends.doomed

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jddvi._base import checks
-from jddvi._base.entry import compiled, transferring
+from jddvi._base.entry import quickly_compiled, transferring
 from jddvi._base.labelled import check_order
 from jddvi._base.numerics import is_concrete, to_device
 from jddvi._base.types import Matrices, Numbers
@@ -517,6 +517,6 @@ def _with_rewards(transitions: Storage, rewards: Array) -> Storage:
     return transitions.with_rewards(rewards.T)
 
 
-@compiled
+@quickly_compiled
 def _tabulate(transitions: Storage, rewards: Array | None) -> tuple[Storage, Array]:
     return transitions.tabulate(), computed_rewards(transitions) if rewards is None else rewards

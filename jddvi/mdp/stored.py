@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jddvi._base import checks
-from jddvi._base.entry import compiled, transferring
+from jddvi._base.entry import quickly_compiled, transferring
 from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import AnyArray, EitherArray, T
 from jddvi.graph.end_components import Loops
@@ -180,17 +180,17 @@ def whole_mask(mdp: Stored) -> Array | None:
     return for_each_model(mdp, _listed_mask, mdp.transitions)
 
 
-@compiled
+@quickly_compiled
 def computed_rewards(transitions: Storage) -> Array:
     unused = jnp.zeros(transitions.num_states, transitions.dtype)
     return transitions.map_rows(lambda _, rewards, __: rewards, unused, None).T
 
 
-@compiled
+@quickly_compiled
 def _listed_mask(transitions: Storage) -> Array | None:
     return transitions.action_mask()
 
 
-@compiled
+@quickly_compiled
 def _to_dense(transitions: Storage) -> Array:
     return transitions.to_dense()

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
-from jddvi._base.entry import compiled
+from jddvi._base.entry import quickly_compiled
 from jddvi._base.numerics import extremes, magnitude, midrange, span, unit_roundoff
 from jddvi._base.pytree import PyTree, stop_gradient
 from jddvi.bellman import Backup, Operator, PolicyOperator
@@ -106,7 +106,7 @@ def solve_for_gain(problem: Problem, limits: Limits, monitor: Monitor) -> Averag
     return _finish(problem, solver, run_on_host(solver, search, monitor.listener, checkpoint))
 
 
-@compiled
+@quickly_compiled
 def _solve(problem: Problem, limits: Limits, listener: Listener | None) -> AverageSolution:
     fixed, limits = stop_gradient((problem, limits))
     operator, search = _start(fixed)
@@ -114,7 +114,7 @@ def _solve(problem: Problem, limits: Limits, listener: Listener | None) -> Avera
     return _finish(problem, solver, run_in_program(solver, search, listener))
 
 
-@compiled
+@quickly_compiled
 def _start(problem: Problem) -> tuple[Operator, Search]:
     mdp, guess = problem.mdp, problem.initial_values
     values = (
@@ -127,7 +127,7 @@ def _start(problem: Problem) -> tuple[Operator, Search]:
     )
 
 
-@compiled
+@quickly_compiled
 def _finish(problem: Problem, solver: AverageSolver, search: Search) -> AverageSolution:
     mdp, operator = problem.mdp, solver.equation.operator
     backup = operator.backup(search.best)

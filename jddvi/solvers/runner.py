@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jddvi._base import checks, varying
 from jddvi._base.devices import on_first_process, spans_processes
-from jddvi._base.entry import compiled, repeatable
+from jddvi._base.entry import quickly_compiled, repeatable
 from jddvi._base.numerics import MOST_STEPS
 from jddvi._base.user_code.tracing import is_traced
 from jddvi.bellman import Operator
@@ -145,7 +145,7 @@ def run_on_host(
         pace = int(steps) / (time.perf_counter() - began)
 
 
-@compiled
+@quickly_compiled
 def _segment(solver: Solver[Run], run: Run, most_steps: Array) -> tuple[Run, Glance]:
     run = solver.advance(run, most_steps)
     return run, solver.glance(run)

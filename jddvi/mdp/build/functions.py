@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jddvi._base import checks
-from jddvi._base.entry import compiled
+from jddvi._base.entry import quickly_compiled
 from jddvi._base.numerics import is_concrete
 from jddvi._base.user_code.tracing import freeze
 from jddvi.transitions import Function
@@ -76,7 +76,7 @@ def _flat_row(fn: Callable[..., object], state: Array, action: Array) -> tuple[A
     return next_states.ravel(), probs.ravel(), reward.ravel() if reward.ndim else reward
 
 
-@compiled
+@quickly_compiled
 def _first_faulty_state(storage: Function) -> Array:
     """The lowest state that breaks a rule, or −1."""
 

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jddvi._base.batching import may_hold
-from jddvi._base.entry import compiled
+from jddvi._base.entry import quickly_compiled
 from jddvi._base.numerics import unit_roundoff
 from jddvi._base.pytree import stop_gradient
 from jddvi._base.user_code.tracing import is_traced
@@ -38,7 +38,7 @@ def solve_discounted(problem: Problem, limits: Limits, monitor: Monitor) -> Solu
     return solution
 
 
-@compiled
+@quickly_compiled
 def bound_discounted(problem: Problem, limits: Limits) -> tuple[Array, Array]:
     """See `value_bounds`."""
     problem = lax.stop_gradient(problem)
@@ -57,7 +57,7 @@ def bound_discounted(problem: Problem, limits: Limits) -> tuple[Array, Array]:
     return shown(jnp.maximum(low, refined_low)), shown(jnp.minimum(high, refined_high))
 
 
-@compiled
+@quickly_compiled
 def _solve(
     problem: Problem, limits: Limits, listener: Listener | None, *, refines: bool
 ) -> tuple[Solution, Answer]:
@@ -77,7 +77,7 @@ def _iterate(
     return loop.rule, guess, Answer.of(loop, run_in_program(loop, loop.start(guess), listener))
 
 
-@compiled
+@quickly_compiled
 def _refine(problem: Problem, limits: Limits, answer: Answer) -> Solution:
     criterion = Discounted.of(problem)
     rule, guess, answer = stop_gradient(
@@ -101,7 +101,7 @@ def _solve_in_segments(problem: Problem, limits: Limits, monitor: Monitor) -> So
     return _finish_alone(without_method, criterion, limits, answer)
 
 
-@compiled
+@quickly_compiled
 def _prepare(problem: Problem) -> tuple[Discounted, Array | None]:
     criterion = Discounted.of(problem)
     return criterion.replace(operator=criterion.operator.with_table(None)), criterion.start_values(problem)
@@ -168,5 +168,5 @@ def _interval(answer: Answer) -> tuple[Array, Array]:
     return values - radii, values + radii
 
 
-_start, _start_refining = compiled(Loop.start), compiled(Refiner.start)
-_answer, _finish_alone = compiled(Answer.of), compiled(_finish)
+_start, _start_refining = quickly_compiled(Loop.start), quickly_compiled(Refiner.start)
+_answer, _finish_alone = quickly_compiled(Answer.of), quickly_compiled(_finish)

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jddvi._base import varying
-from jddvi._base.entry import compiled
+from jddvi._base.entry import quickly_compiled
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman.builders import undiscounted_operator
 from jddvi.bellman.operators import ControlOperator
@@ -34,7 +34,7 @@ class HorizonProblem(PyTree):
     may_be_doomed: bool = static()  # following −inf costs a second product in each period
 
 
-@compiled
+@quickly_compiled
 def plan_backward(problem: HorizonProblem) -> tuple[Plan, Array]:
     return _differentiable_sweep(problem)
 

@@ -6,7 +6,7 @@ from jax import Array
 
 from jddvi._base import varying
 from jddvi._base.batching import when
-from jddvi._base.entry import compiled
+from jddvi._base.entry import quickly_compiled
 from jddvi._base.pytree import stop_gradient
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
@@ -72,7 +72,7 @@ def _enclose_on_host(problem: Problem, limits: Limits, monitor: Monitor) -> tupl
     return encloser, run
 
 
-@compiled
+@quickly_compiled
 def _enclose_in_program(
     problem: Problem, limits: Limits, listener: Listener | None
 ) -> tuple[Encloser, Enclosure]:
@@ -89,12 +89,12 @@ def _enclose_in_program(
     )
 
 
-@compiled
+@quickly_compiled
 def _operator(problem: Problem) -> Operator:
     return operator_without_discount(problem.mdp, problem.policy)
 
 
-@compiled
+@quickly_compiled
 def _start(problem: Problem, loops: Loops) -> tuple[Total, Enclosure]:
     """The table of the model is left out of the result, since `jit` would copy it."""
     total = Total.prepare(problem.mdp, problem.policy, loops)
@@ -102,7 +102,7 @@ def _start(problem: Problem, loops: Loops) -> tuple[Total, Enclosure]:
     return total.on(None), Enclosure.start(total, total.first_values(guess))
 
 
-@compiled
+@quickly_compiled
 def _finish(problem: Problem, encloser: Encloser, run: Enclosure) -> Solution:
     mdp, total, status = problem.mdp, encloser.total, encloser.status(run)
     bound, values = encloser.error_bound(run), encloser.values(run)
@@ -135,7 +135,7 @@ def _finish(problem: Problem, encloser: Encloser, run: Enclosure) -> Solution:
     )
 
 
-@compiled
+@quickly_compiled
 def _intervals(problem: Problem, encloser: Encloser, run: Enclosure) -> tuple[Array, Array]:
     total = encloser.total
     is_unbounded = total.unbounded(run.solved.faults)
