@@ -300,3 +300,10 @@ class TestOccupancy:
     def test_a_bad_distribution_is_named(self, start, cause):
         with pytest.raises(ValueError, match=cause):
             jddvi.occupancy(MDP.from_dense(DENSE, REWARDS, 0.9), POLICY, start)
+
+
+def test_the_gradient_of_occupancy_with_respect_to_a_policy():
+    mdp = MDP.from_dense(np.stack([np.eye(2), np.eye(2)[::-1]], axis=1), [0, 1], 0.9)
+    slope = jax.grad(lambda p: jddvi.occupancy(mdp, jnp.array([[1 - p, p], [0.5, 0.5]]), [1, 0])[0])(0.3)
+    # The visits are 5.5 / (0.55 + 0.9p).
+    assert_allclose(slope, -4.95 / 0.82**2, rtol=1e-9)
