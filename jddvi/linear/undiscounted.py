@@ -88,8 +88,12 @@ def _is_confirmed(chain: PolicyOperator, start: Array, shares: Array) -> Array:
     moved, even = jnp.where(before, shares / 2, 0), after.astype(chain.dtype)
     target = jnp.where(is_mode, 0.6, 0) + 0.4 * even / even.sum()
     other = _limit(*varying.alike((chain, shares - moved + moved.sum() * target, is_recurrent)))
-    error = jnp.abs(other - shares).sum() + jnp.abs(shares.sum() - start.sum())
-    return error <= unit_roundoff(chain.dtype) ** 0.4
+    change = jnp.abs(other - shares)
+    is_close = (
+        jnp.maximum(change.sum(), jnp.abs(shares.sum() - start.sum())) <= unit_roundoff(chain.dtype) ** 0.4
+    )
+    # A state that is hardly ever left keeps what each start gives it, which is little in a large chain.
+    return is_close & (change <= (jnp.abs(shares) + 1 / even.sum()) / 20).all()
 
 
 def _is_small(chain: PolicyOperator) -> bool:
@@ -167,7 +171,7 @@ class _Linear(Equation):
     factors: Array
     may_cycle: bool = static()
     rhs: Array | None = None
-    scale: Array | float = 0.0  # of the right-hand side and the start, since the solution itself may be 0
+    start_size: Array | float = 0.0  # it sets the rounding where the solution itself is 0
 
     @classmethod
     def of(cls, chain: PolicyOperator, stopped: Array | None, transposed: bool) -> "_Linear":
@@ -189,7 +193,8 @@ class _Linear(Equation):
             else self.factors * system.matvec(values)
         )
         residual = self.rhs + image - values
-        rounding = 4 * unit_roundoff(values.dtype) * (system.measure(values) + self.scale)
+        scale = jnp.maximum(system.measure(values), self.start_size) + system.measure(self.rhs)
+        rounding = 4 * unit_roundoff(values.dtype) * scale
         size = system.measure(residual)
         if self.may_cycle:
             system, residual = system.replace(matrix=Lazy(system.matrix)), MOVING * residual
@@ -206,10 +211,8 @@ class _Linear(Equation):
             )
 
         first = Search.start(varying.vary(start, varying.varying_axes(rhs)), is_over=~trusted)
-        scale = self.system.measure(rhs) + self.system.measure(start)
-        search = first.advance(
-            self.replace(rhs=rhs, scale=scale), lambda search: 2 * search.rounding, gives_up
-        )
+        equation = self.replace(rhs=rhs, start_size=self.system.measure(start))
+        search = first.advance(equation, lambda search: 2 * search.rounding, gives_up)
         return jnp.where(search.size <= allowed * search.rounding, search.best, jnp.nan)
 
     def solve_pair(self, sides: Pair, trusted: Array) -> Pair:

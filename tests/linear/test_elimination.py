@@ -104,3 +104,21 @@ def test_beyond_that_size_the_shares_and_the_slopes_of_the_gain_pass_one_check()
     mdp, _ = birth_death(wells(size, 12), np.float32)
     barrier = np.float32(np.random.default_rng(0).permutation(size) == size // 2)
     assert np.isnan(shares_and_slopes(mdp.replace(rewards=barrier))).all()
+
+
+def test_a_large_chain_with_one_state_that_is_hardly_ever_entered_or_left():
+    up, down = np.r_[1e-9, np.full(1998, 0.2)], np.r_[1e-7, np.full(1998, 0.4)]  # state 0 has 98% of the time
+    moves = np.diag(up, 1) + np.diag(down, -1)
+    mdp = MDP.from_dense(np.float32(moves + np.diag(1 - moves.sum(1))), np.zeros(2000, np.float32), 0.9)
+    for start in (None, np.eye(2000)[5]):
+        with pytest.warns(jddvi.ConvergenceWarning, match="mixes too slowly"):
+            assert np.isnan(jddvi.stationary_distribution(mdp, np.zeros(2000, int), start)).all()
+
+
+def test_the_gain_of_a_large_episodic_chain_has_a_forward_derivative():
+    """Its limit is 0, which no residual can be small against."""
+    size, rng = MAX_STATES + 1, np.random.default_rng(0)
+    moves, rewards = rng.dirichlet(np.ones(size), size), np.r_[0, rng.random(size - 1)]
+    mdp = MDP.from_dense(moves, rewards, 1, terminal=np.arange(size) == 0)
+    slopes = jax.jvp(lambda r: jddvi.solve_average(mdp.replace(rewards=r)).values, (rewards,), (rewards,))[1]
+    assert_allclose(slopes[1:], np.linalg.solve(np.eye(size - 1) - moves[1:, 1:], rewards[1:]), rtol=1e-8)
