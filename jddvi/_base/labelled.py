@@ -29,8 +29,17 @@ def defining_axes(**arguments: object) -> list[Axis]:
     axes: list[Axis] = []
     for name, value in arguments.items():
         for axis in _axes(value, name):
-            if not _is_among(axis, axes):
-                axes.append(axis)
+            if _is_among(axis, axes):
+                continue
+            for other in (x for x in axes if len(x.labels) == len(axis.labels)):
+                agrees = axis.labels.astype(object) == other.labels.astype(object)
+                if agrees.any():
+                    ours, theirs = (str(x.labels[agrees.argmin()]) for x in (axis, other))
+                    warn(
+                        f"{axis.name} have the label {ours!r} where {other.name} have {theirs!r}. They are "
+                        "read in the order in which they stand."
+                    )
+            axes.append(axis)
     return axes
 
 

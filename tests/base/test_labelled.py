@@ -88,3 +88,8 @@ def test_a_default_or_ascending_index_says_nothing_and_labels_stay_out_of_the_py
         assert_array_equal(LABELLED.replace(rewards=NUMBERS.set_axis(index)).rewards[:, 0], NUMBERS)
     models = MDP.from_dense(CHAIN, NUMBERS, 0.9), MDP.from_dense(CHAIN.to_numpy(), [1, 1, 0], 0.9)
     assert jax.tree.structure(models[0]) == jax.tree.structure(models[1])
+
+
+def test_a_column_whose_label_is_not_that_of_its_row():
+    with pytest.warns(UserWarning, match="label 'rest' where the rows of transitions have 'exit'"):
+        MDP.from_dense(CHAIN.rename(columns={"exit": "rest"}), [1, 1, 0], 0.9)
