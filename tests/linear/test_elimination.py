@@ -109,7 +109,7 @@ def test_beyond_that_size_the_shares_and_the_slopes_of_the_gain_pass_one_check()
 def test_a_large_chain_with_one_state_that_is_hardly_ever_entered_or_left():
     up, down = np.r_[1e-9, np.full(1998, 0.2)], np.r_[1e-7, np.full(1998, 0.4)]  # state 0 has 98% of the time
     moves = np.diag(up, 1) + np.diag(down, -1)
-    mdp = MDP.from_dense(np.float32(moves + np.diag(1 - moves.sum(1))), np.zeros(2000, np.float32), 0.9)
+    mdp = MDP.from_sparse(np.float32(moves + np.diag(1 - moves.sum(1))), np.zeros(2000, np.float32), 0.9)
     for start in (None, np.eye(2000)[5]):
         with pytest.warns(jddvi.ConvergenceWarning, match="mixes too slowly"):
             assert np.isnan(jddvi.stationary_distribution(mdp, np.zeros(2000, int), start)).all()
