@@ -99,8 +99,8 @@ def test_a_slow_transient_state_has_no_share():
 @pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning")
 def test_beyond_that_size_the_shares_and_the_slopes_of_the_gain_pass_one_check():
     size = MAX_STATES + 44
-    mdp, shares = birth_death(np.arange(size) / 2, np.float32)
-    assert_allclose(shares_and_slopes(mdp), [shares] * 2, atol=1e-4)
+    mdp, shares = birth_death(np.arange(size) / 2, np.float64)
+    assert_allclose(shares_and_slopes(mdp), [shares] * 2, atol=1e-10)
     mdp, _ = birth_death(wells(size, 12), np.float32)
     barrier = np.float32(np.random.default_rng(0).permutation(size) == size // 2)
     assert np.isnan(shares_and_slopes(mdp.replace(rewards=barrier))).all()
