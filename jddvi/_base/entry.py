@@ -78,10 +78,15 @@ def repeatable(fn: Callable[..., T], held: object, *example: object) -> Callable
     return functools.partial(_run, freeze(Partial(fn.__wrapped__, held), *example))  # type: ignore[attr-defined]
 
 
+def is_builtin(value: object) -> bool:
+    """Whether the class of a value is one of this package. A user's subclass is not."""
+    return type(value).__module__.startswith("jddvi.")
+
+
 def holds_user_code(tree: object) -> bool:
     def is_foreign(node: object) -> bool:
         is_plain = node is None or type(node) in (tuple, list) or is_numeric(node)
-        return not (is_plain or type(node).__module__.startswith("jddvi."))
+        return not (is_plain or is_builtin(node))
 
     return not all(is_numeric(leaf) for leaf in jax.tree.leaves(tree, is_leaf=is_foreign))
 

@@ -28,7 +28,8 @@ def kept_positive(result: AnyArray, given: AnyArray) -> AnyArray:
     tiny = np.finfo(result.dtype).tiny
     if isinstance(result, np.ndarray | np.generic) and is_concrete(given):
         is_lost = result < tiny
-        is_lost &= is_lost.any() and given > 0
+        if is_lost.any():
+            is_lost &= given > 0
         return np.where(is_lost, tiny, result) if is_lost.any() else result
     is_lost = (result < tiny) & (exact_sign(jnp.asarray(given)) > 0)
     return result + jnp.where(is_lost, tiny, 0)  # added, so that the derivative stays

@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jddvi._base.entry import is_builtin
 from jddvi.bellman import Backup, Operator
 from jddvi.methods.base import Traits
 
@@ -18,7 +19,7 @@ def latest_backup(operator: Operator, state: Any) -> tuple[Backup, int]:
 def trusted_backup(operator: Operator, method: object, state: Any) -> tuple[Backup, int]:
     """`latest_backup` for an error bound. That of a user's method may be stale, so it is computed again."""
     backup, cost = latest_backup(operator, state)
-    if cost or type(method).__module__.startswith("jddvi."):
+    if cost or is_builtin(method):
         return backup, cost
     return operator.backup(backup.values), operator.cost
 
