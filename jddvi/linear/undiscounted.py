@@ -65,6 +65,18 @@ def deviation(chain: PolicyOperator, rewards: Array, trusted: Array) -> Array:
     return _limit_and_deviation(chain, rewards, trusted, transposed=False)[1]
 
 
+def refined(chain: PolicyOperator, values: Array, trusted: Array) -> Array:
+    """Iterated relative values h, as Dr + P*h if the chain is small. They keep their derivatives.
+
+    Across a weak link, h can be far off with a small residual. For a larger chain, `limit` is then NaN.
+    """
+    if not _is_small(chain):
+        return values
+    assert chain.rewards is not None
+    rewards, fixed = lax.stop_gradient((chain.rewards, values))
+    return _solve_pair(chain, (rewards, fixed), trusted, transposed=False)[0] + (values - fixed)
+
+
 @jax.jit
 def limit(chain: PolicyOperator, start: Array, trusted: Array) -> Array:
     """μP*: the long-run share of time in each state, from the distribution μ."""

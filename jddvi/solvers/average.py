@@ -18,7 +18,7 @@ from jddvi.deflation.adaptive import System
 from jddvi.graph.reach import ancestors, closure, leads_into
 from jddvi.linear.discounted import Pair, inverse_row_sums
 from jddvi.linear.search import Equation, Linearization, Search
-from jddvi.linear.undiscounted import MOVING, Lazy, deviation, limit
+from jddvi.linear.undiscounted import MOVING, Lazy, deviation, limit, refined
 from jddvi.mdp.stored import pad_states, visible
 from jddvi.solvers.limits import Limits
 from jddvi.solvers.problem import Problem
@@ -190,10 +190,11 @@ def _gain_and_values(
 def _gain_and_values_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Pair, Pair]:
     chain, _, _, trusted = primals
     gain, values = gain_and_values(*primals)  # not the plain ones, so that higher derivatives see them move
+    accurate = refined(chain, values, trusted)
 
     def image(chain: PolicyOperator) -> Array:
         assert chain.rewards is not None
-        return chain.rewards + inverse_row_sums(chain) * chain.matvec(values)
+        return chain.rewards + inverse_row_sums(chain) * chain.matvec(accurate)
 
     change = jax.jvp(image, (chain,), (tangents[0],))[1]
     shares = limit(chain, jnp.full_like(values, 1 / len(values)), trusted)

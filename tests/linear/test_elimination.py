@@ -90,6 +90,22 @@ def test_a_tail_that_underflows_is_harmless_and_a_barrier_that_does_is_flagged()
         assert np.isnan(jddvi.stationary_distribution(apart, np.zeros(200, int))).all()
 
 
+@pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning")  # the gain itself has a wide bound
+@pytest.mark.parametrize(("dtype", "link", "rtol"), [(np.float32, 1e-5, 1e-4), (np.float64, 1e-14, 1e-12)])
+def test_the_slope_of_the_gain_in_a_weak_link(dtype, link, rtol):
+    """The chain leaves one half with the chance t·link and the other with 2·link. Its gain is t / (t + 2)."""
+    within, across = (np.kron(x, np.full((3, 3), 1 / 3)).astype(dtype) for x in (np.eye(2), 1 - np.eye(2)))
+    rewards = np.array([-0.5, 0, 0.5, 0.5, 1, 1.5], dtype)
+
+    def gain(t):
+        leaving = link * jax.numpy.array([t, 2], dtype).repeat(3)[:, None]
+        moves = (1 - leaving) * within + leaving * across
+        return jddvi.solve_average(MDP.from_dense(moves, rewards, 0.9)).gain
+
+    for derivative in (jax.grad, jax.jacfwd):
+        assert_allclose(derivative(gain)(dtype(1)), 2 / 9, rtol=rtol)
+
+
 def test_a_slow_transient_state_has_no_share():
     moves = np.float32([[0, 0.6, 0.4, 0], [0, 1, 0, 0], [0, 0, 1 - 1e-7, 1e-7], [0, 0, 0, 1]])
     mdp = MDP.from_dense(moves, np.zeros(4, np.float32), 0.9)
