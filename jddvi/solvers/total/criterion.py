@@ -12,18 +12,16 @@ from jddvi._base.entry import compiled
 from jddvi._base.numerics import extremes, magnitude
 from jddvi._base.pytree import PyTree
 from jddvi._base.underflow import indicator
-from jddvi.bellman import Operator, PolicyOperator
+from jddvi.bellman import Operator
 from jddvi.bellman.builders import operator_without_discount, undiscounted_operator
 from jddvi.bellman.maxima import maximum
 from jddvi.graph.end_components import Loops, Pattern
 from jddvi.graph.reach import closure, leads_into, surely_reaching
-from jddvi.linear.undiscounted import solve_until
 from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.stored import pad_states
 from jddvi.mdp.structure import model_pattern
-from jddvi.solvers.implicit import Differentiable
 from jddvi.solvers.total.quotient import Choice, Quotient
 from jddvi.transitions import Slots, Storage
 
@@ -92,6 +90,11 @@ class Total(PyTree):
     def is_valid(self) -> Array:
         return jnp.isfinite(self.quotient.product_error)
 
+    @property
+    def known_error(self) -> Array:
+        """(S,), how far each value that needs no solve may be from the true one. It is 0 in other states."""
+        return jnp.zeros_like(self.quotient.stop)
+
     def pin(self, values: Array) -> Array:
         return jnp.where(self.is_known, self.quotient.stop, values)
 
@@ -157,26 +160,6 @@ class Total(PyTree):
         actions = jnp.where(choice.stops | self.is_known, toward(np.zeros(len(states)))[1], choice.actions)  # type: ignore[arg-type]
         is_lost = (choice.exit_states != states) & ~choice.stops
         return varying.while_loop(lambda carry: carry[2], spread, (actions, is_lost, is_lost.any()))[0]
-
-
-class Episodes(Differentiable):
-    """A policy's chain, until it ends an episode, stays in a free loop, or has an infinite value."""
-
-    @classmethod
-    def of(cls, mdp: MDP, chain: PolicyOperator, total: Total, choice: Choice) -> "Episodes":
-        loops, ends = total.loops, Ends.given(mdp)
-        stopped = ends.ignore(
-            loops.is_doomed | loops.is_unbounded | (loops.is_free & choice.stops), fill=True
-        )
-        return cls(chain, Ends(stopped, ends.values, None))
-
-    @property
-    def terminal_reward_rate(self) -> Array:
-        return jnp.ones((), self.operator.dtype)
-
-    def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
-        assert self.ends.terminal is not None
-        return solve_until(chain, self.ends.terminal, rhs, trusted), jnp.zeros_like(rhs, shape=())
 
 
 def improved_policy(mdp: MDP, policy: Array, values: Array, error_bound: Array) -> Array:

@@ -143,7 +143,7 @@ class Encloser(PyTree):
         values = self.values(run)
         distance = jnp.maximum(run.high - values, values - run.low)
         # In doomed states the bounds only show that no loop pays, and so must merely exist.
-        distance = jnp.where(self.total.is_known & jnp.isfinite(distance), 0, distance)
+        distance = jnp.where(self.total.is_known & jnp.isfinite(distance), self.total.known_error, distance)
         bound = magnitude(distance) * (1 + 4 * unit_roundoff(values.dtype))
         return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 

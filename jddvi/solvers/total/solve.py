@@ -20,7 +20,8 @@ from jddvi.solvers.progress import Listener
 from jddvi.solvers.runner import Monitor, run_in_program, run_on_host
 from jddvi.solvers.solution import Solution
 from jddvi.solvers.status import Status, has_derivatives
-from jddvi.solvers.total.criterion import Episodes, Total, improved_policy, total_pattern
+from jddvi.solvers.total.criterion import Total, improved_policy, total_pattern
+from jddvi.solvers.total.derivatives import Episodes
 from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
 
 
@@ -140,10 +141,10 @@ def _intervals(problem: Problem, encloser: Encloser, run: Enclosure) -> tuple[Ar
     total = encloser.total
     is_unbounded = total.unbounded(run.solved.faults)
 
-    def shown(end: Array, undecided: Array) -> Array:
-        end = total.reveal(total.pin(end), is_unbounded, undecided)
+    def shown(end: Array, side: int, undecided: Array) -> Array:
+        end = total.reveal(total.pin(end) + side * total.known_error, is_unbounded, undecided)
         return visible(problem.mdp, jnp.where(total.is_valid, end, jnp.nan))
 
     # Only the upper bound shows that every loop which both pays and costs is a loss.
     highest = jnp.where(jnp.isfinite(run.high).all(), -jnp.inf, jnp.inf)
-    return shown(run.low, jnp.array(-jnp.inf)), shown(run.high, highest)
+    return shown(run.low, -1, jnp.array(-jnp.inf)), shown(run.high, 1, highest)
