@@ -7,6 +7,7 @@ from jax.typing import ArrayLike
 from jddvi._base import checks
 from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
+from jddvi.linear.choice import linear_solver
 from jddvi.mdp import MDP
 from jddvi.mdp.labels import check_labels
 from jddvi.mdp.policies import check_policy
@@ -121,13 +122,11 @@ def _run(
 ) -> AverageSolution:
     check_model(mdp)
     check_labels(mdp, initial_values=guess)
-    problem = Problem(
-        for_solving(mdp),
-        None if policy is None else check_policy(mdp, policy),
-        initial_values=None
-        if guess is None
-        else checks.check_values(guess, "initial_values", mdp.num_states, mdp.dtype),
-    )
+    solved, policy = for_solving(mdp), None if policy is None else check_policy(mdp, policy)
+    if guess is not None:
+        guess = checks.check_values(guess, "initial_values", mdp.num_states, mdp.dtype)
+    linear = linear_solver(mdp, solved.transitions, policy, searches=True)
+    problem = Problem(solved, policy, initial_values=guess, linear=linear)
     return monitor.conclude(
         solve_for_gain(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels
     )

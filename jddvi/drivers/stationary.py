@@ -4,12 +4,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jddvi._base.entry import compiled, transferring
+from jddvi._base.entry import quickly_compiled, transferring
 from jddvi._base.numerics import is_concrete
 from jddvi._base.types import Numbers
 from jddvi._base.warning import warn
 from jddvi.bellman.builders import chain_without_discount
-from jddvi.linear.undiscounted import class_of_mode, limit
+from jddvi.linear.base import LinearSolver
+from jddvi.linear.choice import linear_solver
+from jddvi.linear.undiscounted import limit
 from jddvi.mdp import MDP
 from jddvi.mdp.policies import check_policy
 from jddvi.mdp.stored import pad_states, visible
@@ -50,7 +52,10 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
     if policy is None:
         raise ValueError("stationary_distribution needs a policy, such as solve(mdp).policy")
     start = None if initial_distribution is None else check_distribution(mdp, initial_distribution)
-    shares, apart = _shares(for_solving(mdp), check_policy(mdp, policy), start)
+    solved, policy = for_solving(mdp), check_policy(mdp, policy)
+    shares, apart = _shares(
+        solved, linear_solver(mdp, solved.transitions, policy, searches=False), policy, start
+    )
     if is_concrete(apart) and np.asarray(apart)[0] >= 0:
         first, second = (
             state_name(state, mdp.state_labels) if state < mdp.num_states else "the end of an episode"
@@ -69,19 +74,16 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
     return shares
 
 
-@compiled
-def _shares(mdp: MDP, policy: Array, start: Array | None) -> tuple[Array, Array]:
-    """The shares; and a state with a recurrent one that it cannot reach, or −1 twice."""
+@quickly_compiled
+def _shares(mdp: MDP, linear: LinearSolver, policy: Array, start: Array | None) -> tuple[Array, Array]:
+    """The shares; and a state of each of two closed classes, or −1 twice."""
     chain = chain_without_discount(mdp, policy)
     uniform = jnp.full(mdp.num_states, 1 / mdp.num_states, mdp.dtype)
-    shares = limit(chain, pad_states(mdp, uniform if start is None else start), chain.is_valid)
-
-    apart = jnp.full(2, -1)
-    if start is None:
-        fixed, found = lax.stop_gradient((chain, shares))
-        is_mode, before, _ = class_of_mode(fixed, found)
-        is_apart = visible(mdp, ~before) & jnp.isfinite(found).all()
-        apart = jnp.where(is_apart.any(), jnp.stack([is_apart.argmax(), is_mode.argmax()]), apart)
-    # Rounding can leave a rarely visited state just below 0. Lift it, and keep its derivative.
-    lift = lax.stop_gradient(jnp.maximum(-shares, 0))
-    return visible(mdp, (shares + lift) * jnp.where(apart[0] < 0, 1, jnp.nan).astype(mdp.dtype)), apart
+    shares, roots, _ = limit(
+        linear, chain, pad_states(mdp, uniform if start is None else start), chain.is_valid
+    )
+    if start is not None:
+        return visible(mdp, shares), jnp.full(2, -1)
+    first, last = roots.argmax(), len(roots) - 1 - roots[::-1].argmax()
+    apart = jnp.where(roots.sum() > 1, jnp.stack([first, last]), -1)
+    return visible(mdp, shares * jnp.where(apart[0] < 0, 1, jnp.nan).astype(mdp.dtype)), apart

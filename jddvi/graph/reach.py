@@ -36,6 +36,29 @@ def ancestors(chain: Product, states: Array) -> Array:
     return closure(states, lambda found: chain.expect(indicator(found, chain.dtype))[0] > 0)
 
 
+def class_roots(chain: Product, weights: Array, is_wanted: Array) -> Array:
+    """One state of each closed class of a chain, with about the largest of its class's weights.
+
+    Every state can reach a candidate. For one bit of their ranks after another, the candidates that lack it
+    and can reach one that has it are dropped. Once that is done both ways, none can reach another.
+    """
+    states = jnp.arange(len(weights), dtype=jnp.int32)
+    is_heaviest, bits = states == weights.argmax(), (len(weights) - 1).bit_length()
+    exponents = lax.bitcast_convert_type(jnp.abs(weights).astype(jnp.float32), jnp.int32) >> 23
+
+    def thin(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, candidates = carry
+        bit = 7 + bits - (turn - 1) % (8 + bits)
+        has_bit = jnp.where(bit < bits, states >> bit, exponents >> (bit - bits)) & 1 == (turn <= 8 + bits)
+        kept = candidates & jnp.where(turn == 0, is_heaviest, has_bit)
+        return turn + 1, kept | (candidates & ~ancestors(chain, kept & (kept != candidates).any()))
+
+    def goes_on(carry: tuple[Array, Array]) -> Array:
+        return is_wanted & (carry[0] <= 2 * (8 + bits)) & (carry[1].sum() > 1)
+
+    return varying.while_loop(goes_on, thin, (jnp.int32(0), jnp.ones(len(weights), bool)))[1] & is_wanted
+
+
 def leads_into(transitions: Storage, rewards: Array | None, states: Array) -> Array:
     """The states with an allowed action that may lead to one of these."""
 

@@ -1,67 +1,221 @@
-"""The long run of a small chain, by elimination without subtraction (Grassmann, Taksar and Heyman, 1985).
-
-Eliminating state k leaves the chain that is seen only in the other states. Its pivot is the sum of what
-leaves k, and never 1 minus what stays. So each share is accurate to a few roundings of its own size, however
-slowly the chain mixes, which no iteration can promise.
-"""
+"""Linear solves by elimination, which are as accurate for a slow chain as for a fast one."""
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jddvi._base import varying
-from jddvi._base.numerics import divide, matmul, unit_roundoff
+from jddvi._base.batching import when
+from jddvi._base.numerics import divide, extremes, take, unit_roundoff
+from jddvi._base.pytree import static
+from jddvi._base.types import T
+from jddvi.bellman import PolicyOperator
+from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
+from jddvi.linear.discounted import inverse_row_sums
+from jddvi.linear.factors import Triangles, factorize, scaled, substitute, visits_between_roots
+from jddvi.linear.search import Step
+from jddvi.transitions import Storage
 
-MAX_STATES = 256  # the work grows as the cube
+PRODUCTS = 30  # what an elimination counts as
 MOST_ERROR = 1 / 8  # of a product with D, relative to its vector
+SECOND_FLOOR = 1024  # times the first. If that changes a result, so has underflow.
 
 
-class LongRun(NamedTuple):
-    """The Cesàro limit P* and the deviation matrix D of a chain. Each is NaN if the dtype cannot hold it."""
+class Rows(NamedTuple):
+    """The normalised rows (S, W) of a chain."""
 
-    limit: Array
-    deviation: Array
+    next_states: Array
+    probs: Array
 
     @classmethod
-    def of(cls, probs: Array) -> "LongRun":
-        """For transition probabilities (S, S), with any closed classes and periods."""
-        table, is_root = _eliminated(probs / probs.sum(axis=1, keepdims=True))
-        identity = jnp.eye(len(probs), dtype=probs.dtype)
-        absorption = jnp.where(is_root[None], jnp.where(is_root[:, None], identity, table), 0)
-        visits = jnp.where(is_root[None], identity, table)
-        shares = jnp.where(is_root[:, None], divide(visits, visits.sum(axis=1, keepdims=True)), 0)
-        limit = matmul(absorption, shares)
+    def of(cls, chain: Storage) -> "Rows":
+        states = jnp.arange(chain.num_states, dtype=np.int32)
+        next_states, probs = jax.vmap(chain.successors, (0, None))(states, np.int32(0))
+        return cls(next_states.astype(np.int32), divide(probs, probs.sum(axis=1, keepdims=True)))
 
-        until_a_root, transient = jnp.where(is_root[:, None] | is_root[None], 0, table), identity - limit
-        deviation = matmul(transient, matmul(until_a_root, transient))
-        is_accurate = unit_roundoff(probs.dtype) * until_a_root.sum(axis=1).max() <= MOST_ERROR
-        is_sound = jnp.isfinite(table).all()
-        return cls(jnp.where(is_sound, limit, jnp.nan), jnp.where(is_sound & is_accurate, deviation, jnp.nan))
+    @property
+    def is_absorbing(self) -> Array:
+        states = jnp.arange(len(self.probs), dtype=np.int32)
+        return ((self.next_states == states[:, None]) | (self.probs == 0)).all(axis=1)
 
 
-def _eliminated(probs: Array) -> tuple[Array, Array]:
-    """Eliminate all states but one root in each closed class. Returns a table (S, S), and the roots.
+class Factors(NamedTuple):
+    """`Triangles`, with the state in each place and the place of each state, unless those are the same."""
 
-    In the table, the column of an eliminated state holds the expected visits to it before the chain next
-    reaches a root, and the column of a root holds the chance that it is the one reached.
+    triangles: Triangles
+    order: Array | None
+    places: Array | None
+
+    def solve(self, rhs: Array, transposed: bool = False) -> Array:
+        x = substitute(self.triangles, _permuted(rhs, self.order), transposed=transposed)
+        return jnp.where(self.triangles.is_complete, _permuted(x, self.places), jnp.nan)
+
+    @property
+    def has_sound_pivots(self) -> Array:
+        """Whether the chain is sure to stop, and no pivot is so small that it may stand for an underflow."""
+        return extremes(self.triangles.pivots)[0] >= _least_sound(self.triangles.pivots.dtype)
+
+
+class Classes(NamedTuple):
+    """The closed classes of a chain.
+
+    Attributes:
+        labels: (S,), a number below S for each closed class, and S in transient states.
+        shares: (S,), the stationary distribution of each class.
+        factors: of the chain, which may have stopped in any of the recurrent states.
     """
-    states, info = jnp.arange(len(probs), dtype=jnp.int32), np.finfo(probs.dtype)
 
-    def eliminate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, is_left = carry
-        leaving = jnp.where(
-            is_left[:, None] & is_left[None] & (states[:, None] != states[None]), table, 0
-        ).sum(1)
-        # The largest pivot comes first, so that the root lies where the chain stays longest.
-        k = leaving.argmax().astype(jnp.int32)
-        pivot, is_k = leaving[k], (states == k) & (leaving[k] > 0)
-        # So small a pivot may stand for terms that have underflowed.
-        scale = jnp.where((pivot > 0) & (pivot < info.tiny / info.eps), jnp.nan, divide(1, pivot))
-        column, row = jnp.where(is_k, 1, table[:, k]), jnp.where(is_k, 1, table[k]) * scale
-        is_path = (column[:, None] != 0) & (row[None] != 0)
-        through_k = jnp.where(is_path, jnp.maximum(column[:, None] * row[None], info.tiny), 0)
-        return jnp.where(is_k[:, None] | is_k[None], 0, table) + through_k, is_left & ~is_k
+    labels: Array
+    shares: Array
+    factors: Factors
 
-    return varying.fori_loop(1, len(probs), eliminate, (probs, jnp.ones(len(probs), bool)))
+    @property
+    def modes(self) -> Array:
+        states = jnp.arange(len(self.labels), dtype=np.int32)
+        is_highest = (self.shares > 0) & (self.shares == _by_class(self.shares, self.labels, "max"))
+        return states == _by_class(jnp.where(is_highest, states, -1), self.labels, "max")
+
+    def limit(self, chain: PolicyOperator, vector: Array, transposed: bool) -> Array:
+        """P* times a vector."""
+        is_transient, factors = self.labels == len(vector), inverse_row_sums(chain)
+        if transposed:
+            visits = jnp.where(is_transient, self.factors.solve(vector, transposed), 0)
+            masses = _by_class(vector + chain.rmatvec(factors * visits), self.labels, "add")
+            is_alone = (is_transient | (self.labels == self.labels.min())).all()
+            return jnp.where(is_transient, 0, self.shares * jnp.where(is_alone, vector.sum(), masses))
+        means = jnp.where(is_transient, 0, _by_class(self.shares * vector, self.labels, "add"))
+        reached = self.factors.solve(jnp.where(is_transient, factors * chain.matvec(means), 0))
+        return jnp.where(is_transient, reached, means)
+
+
+class Elimination(LinearSolver):
+    """It fails if the factors need more than `fill` entries beyond the chain's own, or more than `most_work`.
+
+    Attributes:
+        order: (S,), the states in the order of their elimination, and `inverse` the place of each. By
+            default, the order is that of their numbers.
+    """
+
+    order: Array | None
+    inverse: Array | None
+    most_work: ArrayLike
+    fill: int = static()
+
+    @property
+    def is_exact(self) -> bool:
+        return True
+
+    @property
+    def places(self) -> Array | None:
+        return self.inverse
+
+    def improve(self, step: Step, corrector: Corrector) -> Pair:
+        values = when(~step.is_over, lambda: self._evaluate(step), otherwise=step.at.values)
+        return values, jnp.where(step.is_over, 0, np.int32(PRODUCTS))
+
+    def until(
+        self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
+    ) -> Array:
+        factors = self._factors(Rows.of(chain.transitions), stopped, 1 - chain.discount)
+        return jnp.where(trusted & factors.has_sound_pivots, factors.solve(rhs, transposed), jnp.nan)
+
+    def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
+        rows, dtype = Rows.of(chain.transitions), chain.dtype
+
+        def attempt(carry: tuple[Array, Array, Limit]) -> tuple[Array, Array, Limit]:
+            floor, _, earlier = carry
+            classes = self._classes(rows, floor)
+            shares, entries = classes.limit(chain, start, transposed=True), classes.factors.triangles.entries
+            is_same = jnp.abs(shares - earlier.shares) <= 8 * unit_roundoff(dtype) * shares + floor**0.5
+            is_first = floor == np.finfo(dtype).tiny
+            shares = jnp.where(is_first, shares, jnp.where(is_same.all(), earlier.shares, jnp.nan))
+            may_have_underflowed = ((entries > 0) & (entries < _least_sound(dtype))).any()
+            return (
+                SECOND_FLOOR * floor,
+                is_first & may_have_underflowed,
+                Limit(shares, classes.modes, np.True_),
+            )
+
+        unknown = Limit(jnp.full_like(start, jnp.nan), jnp.zeros(len(start), bool), np.True_)
+        first = jnp.array(np.finfo(dtype).tiny), trusted, unknown
+        found = varying.while_loop(lambda carry: carry[1], attempt, first)[2]
+        return found._replace(shares=jnp.where(jnp.isfinite(found.shares).all(), found.shares, jnp.nan))
+
+    def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
+        """D = (I − P*) N (I − P*), where N counts the visits until the chain reaches the mode of a class."""
+        rows = Rows.of(chain.transitions)
+        classes = self._classes(rows, np.finfo(chain.dtype).tiny)
+        # The errors grow with the time to reach the stopped states, and that is least for the modes.
+        factors = self._factors(rows, modes := classes.modes, 0)
+        longest = extremes(factors.solve(jnp.ones_like(vector)))[1]
+        is_accurate = factors.has_sound_pivots & (unit_roundoff(chain.dtype) * longest <= MOST_ERROR)
+
+        lasting = jnp.where(trusted, classes.limit(chain, vector, transposed), jnp.nan)
+        passing = factors.solve(jnp.where(modes, 0, vector - lasting), transposed)
+        passing -= classes.limit(chain, passing, transposed)
+        return lasting, jnp.where(is_accurate | (trusted & ~vector.any()), passing, jnp.nan)
+
+    def _evaluate(self, step: Step) -> Array:
+        """x = γ(r + Px) + (1 − γ)V. It has no subtraction of V, which a slow chain would amplify."""
+        at, u = step.at, unit_roundoff(step.gap.dtype)
+        assert at.evaluation is not None
+        chain, rewards, bonus, stops, exit_states, is_damped = at.evaluation
+        rewards += bonus
+        gap, rows = jnp.where(is_damped, jnp.maximum(step.gap, u), u**2), Rows.of(chain)
+        states = members = jnp.arange(len(stops), dtype=np.int32)
+        if exit_states is not None:
+            # The last member stands for its group, so that the factors need no more entries than planned.
+            last = _by_class(states if self.inverse is None else self.inverse, exit_states, "max")
+            members = last if self.order is None else take(self.order, last)
+            rows = Rows(take(members, take(rows.next_states, exit_states)), take(rows.probs, exit_states))
+        factors = self._factors(rows, stops | (members != states), gap)
+
+        known = (rows.probs * take(jnp.where(stops, rewards, 0), rows.next_states)).sum(axis=1)
+        rhs = jnp.where(stops, rewards, (1 - gap) * (rewards + known) + gap * at.values)
+        if at.system.up_to_constant:  # without the gain, or the constant gain / gap would take all digits
+            rhs -= gap * extremes(factors.solve(rhs))[1]
+        return take(factors.solve(rhs), members)
+
+    def _classes(self, rows: Rows, floor: ArrayLike) -> Classes:
+        is_absorbing, size = rows.is_absorbing, len(rows.probs)
+        factors = self._factors(rows, is_absorbing, 0, floor)
+        digits, exponents, labels = _permuted(visits_between_roots(factors.triangles), self.inverse)
+        own = jnp.arange(size, dtype=np.int32) if self.inverse is None else self.inverse
+        labels, digits = jnp.where(is_absorbing, own, labels), jnp.where(is_absorbing, 1, digits)
+        weights = scaled(digits, exponents - _by_class(exponents, labels, "max"))
+        shares = divide(weights, _by_class(weights, labels, "add"))
+        return Classes(labels, jnp.where(factors.triangles.is_complete, shares, jnp.nan), factors)
+
+    def _factors(self, rows: Rows, stopped: Array, gap: ArrayLike, floor: ArrayLike | None = None) -> Factors:
+        """Of I − (1 − gap)P, without the rows and the columns of the `stopped` states."""
+        (size, width), dtype = rows.probs.shape, rows.probs.dtype
+        places = jnp.arange(size, dtype=np.int32) if self.inverse is None else self.inverse
+        columns = take(jnp.where(stopped, size, places), rows.next_states)
+        probs = jnp.where(stopped[:, None], 0, (1 - gap) * rows.probs)
+        columns = jnp.pad(columns, ((0, 0), (0, 1)), constant_values=size)
+        probs = jnp.concatenate([probs, jnp.where(stopped, 1, gap).astype(dtype)[:, None]], axis=1)
+        triangles = factorize(
+            *_permuted((columns, probs), self.order),
+            jnp.asarray(np.finfo(dtype).tiny if floor is None else floor, dtype),
+            jnp.asarray(self.most_work, np.float32),
+            capacity=min(size * (width + 1) + self.fill, size * (size + 1)) + 1,
+        )
+        return Factors(triangles, self.order, self.inverse)
+
+
+def _permuted(tree: T, order: Array | None) -> T:
+    return tree if order is None else jax.tree.map(lambda x: take(x, order), tree)
+
+
+def _by_class(values: Array, labels: Array, reduction: str) -> Array:
+    """For each state, the sum ("add") or the maximum ("max") of the values of those that have its label."""
+    start = jnp.full(len(labels) + 1, 0 if reduction == "add" else -(2**31), values.dtype)
+    return take(getattr(start.at[labels], reduction)(values, mode="promise_in_bounds"), labels)
+
+
+def _least_sound(dtype: np.dtype) -> float:
+    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)

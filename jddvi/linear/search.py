@@ -14,19 +14,37 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
-from jddvi._base.numerics import MOST_STEPS, divide, magnitude, select, unit_roundoff
+from jddvi._base.numerics import MOST_STEPS, divide, magnitude, select
 from jddvi._base.pytree import PyTree
-from jddvi.deflation.adaptive import System, reduce_residual
-
-Corrector = Callable[[System, Array, Array, Array], tuple[Array, Array]]  # as `reduce_residual`
+from jddvi.deflation.adaptive import System
+from jddvi.transitions import Storage
 
 FORCING = 0.3  # a correction shrinks the residual at least by this factor,
 BUDGET, BUDGET_SHARE = 300, 8  # unless it has used this many products, and this fraction of all so far
 STEP_PENALTY = 0.5  # of the residual that a correction may leave
 STRICTER = 8  # steps without progress that halve the factor, since inexact policy iteration can cycle
-FIRST_GAP, LEAST_GAP = 1e-6, 1000  # of 1 − γ; the second in roundings
+FIRST_GAP = 1e-6  # of 1 − γ
 PATIENCE_AT_FLOOR = 5  # steps without progress, once only rounding is left
 PATIENCE = 10_000  # products without progress, beside 4 for each state and as many as came before
+FAR_FROM_FLOOR = 1000  # roundings of the residual
+
+
+class Evaluation(NamedTuple):
+    """A greedy policy, as a direct solver takes it: its values are x = rewards + bonus + Px.
+
+    Attributes:
+        chain: P.
+        stops: (S,), the states in which the term Px is left out.
+        exit_states: (S,), the state whose row each state has, if not always its own.
+        is_damped: whether the policy may go on for ever without loss, and so needs a γ below 1.
+    """
+
+    chain: Storage
+    rewards: Array
+    bonus: Array
+    stops: Array
+    exit_states: Array | None
+    is_damped: Array
 
 
 class Linearization(NamedTuple):
@@ -48,6 +66,24 @@ class Linearization(NamedTuple):
     rounding: Array
     faults: Array
     penalises_steps: Array | bool = False
+    evaluation: Evaluation | None = None
+
+
+class Step(NamedTuple):
+    """What a search asks of a linear solver, unless it `is_over`.
+
+    Attributes:
+        gap: 1 − γ.
+        target: the residual that an iteration may leave, and `budget` the products that it may use.
+        penalty: what an iteration charges for each step of the chain.
+    """
+
+    at: Linearization
+    gap: Array
+    target: Array
+    budget: Array
+    penalty: Array
+    is_over: Array
 
 
 class Equation(PyTree, abc.ABC):
@@ -73,6 +109,7 @@ class Search(PyTree):
         horizon: the largest ratio of a correction to its residual.
         milestone: the size when it last fell by half, after `milestone_matvecs` products.
         idle_steps: since then.
+        is_stuck: whether the last step changed nothing.
     """
 
     values: Array
@@ -89,6 +126,7 @@ class Search(PyTree):
     idle_steps: Array
     num_steps: Array
     num_matvecs: Array
+    is_stuck: Array
     is_over: Array
 
     @classmethod
@@ -110,6 +148,7 @@ class Search(PyTree):
             idle_steps=none,
             num_steps=none,
             num_matvecs=none,
+            is_stuck=jnp.array(False),
             is_over=jnp.asarray(is_over),
         )
 
@@ -120,21 +159,21 @@ class Search(PyTree):
     @property
     def has_settled(self) -> Array:
         """Whether only rounding is left, and further steps gain nothing."""
-        return self.is_at_floor & (self.idle_steps >= PATIENCE_AT_FLOOR)
+        return self.is_at_floor & ((self.idle_steps >= PATIENCE_AT_FLOOR) | self.is_stuck)
 
     @property
     def has_lost_patience(self) -> Array:
         idle = self.num_matvecs - self.milestone_matvecs
         is_long = idle - self.milestone_matvecs > min(PATIENCE + 4 * len(self.values), MOST_STEPS // 2)
-        return is_long | (self.num_matvecs > MOST_STEPS)
+        return is_long | self.is_stuck | (self.num_matvecs > MOST_STEPS)
 
     def advance(
         self,
         equation: Equation,
         aim: Callable[["Search"], Array],
         gives_up: Callable[["Search"], Array],
+        improve: Callable[[Step], tuple[Array, Array]],
         most_steps: ArrayLike = MOST_STEPS,
-        corrector: Corrector = reduce_residual,
     ) -> "Search":
         """Step until the size is within `aim`, the search `gives_up`, or it has taken `most_steps` more."""
 
@@ -151,26 +190,28 @@ class Search(PyTree):
             target = jnp.where(is_over, jnp.inf, jnp.maximum(target, wanted / 2))
             # As in Levenberg and Marquardt's method, the damping falls with the residual.
             gap = search.gap * jnp.fmin(1, size / search.first)
-            gap = jnp.maximum(gap, LEAST_GAP * unit_roundoff(size.dtype))
-            system = at.system.replace(discount=at.system.discount * (1 - gap))
             # Values above the solution favour policies that delay the end, and those converge slowly.
-            step_penalty = jnp.where(
-                at.penalises_steps & ~is_over & ~search.is_at_floor, STEP_PENALTY * target, 0
-            )
-            correction, used = corrector(
-                system, at.residual - step_penalty * at.system.discount, target, budget
-            )
+            penalty = jnp.where(at.penalises_steps & ~is_over & ~search.is_at_floor, STEP_PENALTY * target, 0)
+            values, used = improve(Step(at, gap, target, budget, penalty, is_over))
 
-            horizon = divide(magnitude(correction), size)
+            # Where the solves succeed, a better policy may still be spreading by one state in each step.
+            is_spreading = (
+                (used < budget) & (at.size > FAR_FROM_FLOOR * at.rounding) & (equation.num_actions > 1)
+            )
+            excused = jnp.where(is_spreading, used + equation.num_actions - 2, 0)
+            change = magnitude(values - at.values)
+            horizon = divide(change, size)
             is_held_back = (horizon * gap > 1 / 16) & (search.idle_steps > 0)
             return search.replace(
-                values=jnp.where(is_over, at.values, at.values + correction),
+                values=jnp.where(is_over, at.values, values),
                 last=size,
                 first=jnp.where(search.first == 0, size, search.first),
                 gap=jnp.where(is_held_back, search.gap / 4, search.gap),
                 horizon=jnp.fmax(search.horizon, horizon),
                 num_steps=search.num_steps + (~is_over).astype(jnp.int32),
+                milestone_matvecs=search.milestone_matvecs + excused,
                 num_matvecs=search.num_matvecs + used,
+                is_stuck=jnp.where(is_over, search.is_stuck, change == 0),
                 is_over=is_over,
             )
 

@@ -1,6 +1,7 @@
 """The long-run average reward. docs/undiscounted-bounds.md derives its bound."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,14 @@ from jddvi._base.entry import quickly_compiled
 from jddvi._base.numerics import extremes, magnitude, midrange, span, unit_roundoff
 from jddvi._base.pytree import PyTree, stop_gradient
 from jddvi.bellman import Backup, Operator, PolicyOperator
-from jddvi.bellman.builders import chain_without_discount, operator_without_discount
-from jddvi.deflation.adaptive import System
+from jddvi.bellman.builders import chain_without_discount, operator_without_discount, policy_operator
+from jddvi.deflation.adaptive import System, reduce_residual
 from jddvi.graph.reach import ancestors, closure, leads_into
+from jddvi.linear.base import LinearSolver
 from jddvi.linear.discounted import Pair, inverse_row_sums
-from jddvi.linear.search import Equation, Linearization, Search
-from jddvi.linear.undiscounted import MOVING, Lazy, deviation, limit, refined
+from jddvi.linear.iteration import MOVING, Lazy
+from jddvi.linear.search import Equation, Evaluation, Linearization, Search
+from jddvi.linear.undiscounted import deviation, limit, refined
 from jddvi.mdp.stored import pad_states, visible
 from jddvi.solvers.limits import Limits
 from jddvi.solvers.problem import Problem
@@ -28,7 +31,9 @@ from jddvi.solvers.solution import AverageSolution
 from jddvi.solvers.status import Outcome, Status, has_derivatives
 from jddvi.transitions import Storage
 
-_Arguments = tuple[PolicyOperator, Array, Array, Array]
+TIE_BREAK = 2.0**-10  # of the span of the rewards
+
+_Arguments = tuple[LinearSolver, PolicyOperator, Array, Array, Array]
 
 
 class Average(Equation):
@@ -46,7 +51,18 @@ class Average(Equation):
         faults = when(is_stalled, lambda: self._lagging(backup, chain, rounding), otherwise=faults)
         low, high = extremes(backup.residual)
         system = System(Lazy(chain), jnp.ones_like(low), up_to_constant=True)
-        return Linearization(backup.values, MOVING * backup.residual, system, high - low, rounding, faults)
+        evaluation = Evaluation(
+            chain, self._rewards(backup), jnp.zeros_like(low), jnp.zeros_like(faults), None, jnp.array(True)
+        )
+        residual = MOVING * backup.residual
+        return Linearization(backup.values, residual, system, high - low, rounding, faults, False, evaluation)
+
+    def _rewards(self, backup: Backup) -> Array:
+        """Those of the greedy policy."""
+        operator: Any = self.operator
+        if not operator.is_control:
+            return operator.rewards
+        return policy_operator(operator, backup.trial_policy, jnp.array(True)).rewards
 
     def rounding(self, backup: Backup) -> Array:
         """A bound on the rounding of Th − h and of its middle, and on the width of a tie, for a centred h."""
@@ -78,6 +94,7 @@ class AverageSolver(PyTree):
 
     equation: Average
     limits: Limits
+    linear: LinearSolver
 
     def aim(self, search: Search) -> Array:
         """The span of a residual that meets the tolerance or, if none can, that is only rounding."""
@@ -88,7 +105,8 @@ class AverageSolver(PyTree):
         def gives_up(search: Search) -> Array:
             return self.limits.end(search) | search.faults.any() | ~self.equation.operator.is_valid
 
-        return run.advance(self.equation, self.aim, gives_up, most_steps)
+        improve = functools.partial(self.linear.improve, corrector=reduce_residual)
+        return run.advance(self.equation, self.aim, gives_up, improve, most_steps)
 
     def glance(self, run: Search) -> Glance:
         bound, can_resume = _bound(run.size, run.rounding), self.equation.operator.is_valid
@@ -99,7 +117,7 @@ def solve_for_gain(problem: Problem, limits: Limits, monitor: Monitor) -> Averag
     if not (monitor.is_watching and monitor.has_host(problem, limits)):
         return _solve(problem, limits, monitor.traced_listener)
     operator, search = _start(problem)
-    solver = AverageSolver(Average(operator.with_table(problem.mdp.transitions)), limits)
+    solver = AverageSolver(Average(operator.with_table(problem.mdp.transitions)), limits, problem.linear)
     checkpoint = monitor.open(problem, lambda: solver.equation.operator)
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
         search = Search.start(jnp.asarray(saved))
@@ -110,21 +128,24 @@ def solve_for_gain(problem: Problem, limits: Limits, monitor: Monitor) -> Averag
 def _solve(problem: Problem, limits: Limits, listener: Listener | None) -> AverageSolution:
     fixed, limits = stop_gradient((problem, limits))
     operator, search = _start(fixed)
-    solver = AverageSolver(Average(operator.with_table(fixed.mdp.transitions)), limits)
+    solver = AverageSolver(Average(operator.with_table(fixed.mdp.transitions)), limits, problem.linear)
     return _finish(problem, solver, run_in_program(solver, search, listener))
 
 
 @quickly_compiled
 def _start(problem: Problem) -> tuple[Operator, Search]:
     mdp, guess = problem.mdp, problem.initial_values
-    values = (
-        jnp.zeros(mdp.num_states, mdp.dtype)
-        if guess is None
-        else jnp.where(jnp.isfinite(guess).all(), guess, 0)
-    )
-    return operator_without_discount(mdp, problem.policy).with_table(None), Search.start(
-        pad_states(mdp, values)
-    )
+    operator, places = operator_without_discount(mdp, problem.policy), problem.linear.places
+    values = jnp.zeros(operator.num_states, mdp.dtype)
+    if guess is not None:
+        values = pad_states(mdp, jnp.where(jnp.isfinite(guess).all(), guess, 0))
+    elif operator.is_control and places is not None:
+        # On a tie, the first policy heads for the best reward. Otherwise each step may turn only one state.
+        best = operator.backup_of_zeros().residual
+        values = (
+            -TIE_BREAK * span(best) / len(places) * jnp.abs(places - places[best.argmax()]).astype(mdp.dtype)
+        )
+    return operator.with_table(None), Search.start(values)
 
 
 @quickly_compiled
@@ -154,7 +175,9 @@ def _finish(problem: Problem, solver: AverageSolver, search: Search) -> AverageS
         is_multichain=search.faults.any(),
     ).status(solver.limits)
     trusted = has_derivatives(status)
-    gain, values = gain_and_values(chain, midrange(backup.residual), search.best - search.best[0], trusted)
+    gain, values = gain_and_values(
+        problem.linear, chain, midrange(backup.residual), search.best - search.best[0], trusted
+    )
     invalid = jnp.where(operator.is_valid, 0, jnp.nan).astype(mdp.dtype)
     return AverageSolution(
         gain=gain + invalid,
@@ -174,29 +197,32 @@ def _bound(spread: Array, rounding: Array) -> Array:
 
 
 @jax.jit
-def gain_and_values(chain: PolicyOperator, gain: Array, values: Array, trusted: Array) -> tuple[Array, Array]:
+def gain_and_values(
+    linear: LinearSolver, chain: PolicyOperator, gain: Array, values: Array, trusted: Array
+) -> tuple[Array, Array]:
     """The gain and the relative values of a chain, as they are given, with their derivatives."""
-    return _gain_and_values(*varying.alike((chain, gain, values, trusted)))
+    return _gain_and_values(*varying.alike((linear, chain, gain, values, trusted)))
 
 
 @jax.custom_jvp
 def _gain_and_values(
-    chain: PolicyOperator, gain: Array, values: Array, trusted: Array
+    linear: LinearSolver, chain: PolicyOperator, gain: Array, values: Array, trusted: Array
 ) -> tuple[Array, Array]:
     return gain, values
 
 
 @_gain_and_values.defjvp
 def _gain_and_values_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Pair, Pair]:
-    chain, _, _, trusted = primals
+    linear, chain, _, _, trusted = primals
     gain, values = gain_and_values(*primals)  # not the plain ones, so that higher derivatives see them move
-    accurate = refined(chain, values, trusted)
+    found = limit(linear, chain, jnp.full_like(values, 1 / len(values)), trusted)
+    linear, trusted = linear.after(found), jnp.isfinite(found.shares).all()
+    accurate = refined(linear, chain, values, trusted)
 
     def image(chain: PolicyOperator) -> Array:
         assert chain.rewards is not None
         return chain.rewards + inverse_row_sums(chain) * chain.matvec(accurate)
 
-    change = jax.jvp(image, (chain,), (tangents[0],))[1]
-    shares = limit(chain, jnp.full_like(values, 1 / len(values)), trusted)
-    relative = deviation(chain, change, trusted)
-    return (gain, values), (jnp.sum(shares * change), relative - relative[0])
+    change = jax.jvp(image, (chain,), (tangents[1],))[1]
+    relative = deviation(linear, chain, change, trusted)
+    return (gain, values), (jnp.sum(found.shares * change), relative - relative[0])

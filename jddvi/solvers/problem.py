@@ -8,6 +8,10 @@ from jax.typing import ArrayLike
 from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import Numbers
 from jddvi.deflation.precision import corrects_in_float32
+from jddvi.linear.base import LinearSolver
+from jddvi.linear.choice import linear_solver, ordered_rows
+from jddvi.linear.iteration import Iteration
+from jddvi.linear.ordered import OrderedRows
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.policies import check_policy
@@ -27,6 +31,9 @@ class Problem(PyTree):
     method: Method = dataclasses.field(default_factory=PolicyIteration)
     initial_values: Array | None = None
     in_float32: bool | None = static(default=False)  # see `Loop`
+    # Without a discount: what solves a policy's chain, and the rows if one sweep solves the whole model.
+    linear: LinearSolver = dataclasses.field(default_factory=Iteration)
+    ordered_rows: OrderedRows | None = None
 
     @classmethod
     def checked(
@@ -46,6 +53,12 @@ class Problem(PyTree):
             method = PolicyIteration() if policy is None else AdaptiveDDVI()
         check_steps(method, "method", "VI")
         temperature = check_temperature(mdp, temperature, policy)
-        mdp = with_one_discount(for_solving(mdp))
-        in_float32 = corrects_in_float32(mdp.transitions, mdp.discount)
-        return cls(mdp, policy, temperature, method, initial_values, in_float32)
+        solved = with_one_discount(for_solving(mdp))
+        in_float32 = corrects_in_float32(solved.transitions, solved.discount)
+        problem = cls(solved, policy, temperature, method, initial_values, in_float32)
+        if not mdp.is_undiscounted:
+            return problem
+        rows = ordered_rows(mdp) if policy is None else None
+        return problem.replace(
+            linear=linear_solver(mdp, solved.transitions, policy, searches=True), ordered_rows=rows
+        )

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jax import Array
+from jax import Array, lax
 
 from jddvi._base import varying
 from jddvi._base.pytree import static
@@ -24,6 +24,7 @@ class Ragged(Staged):
 
     levels: tuple[Storage, ...]
     num_columns: int = static()
+    num_trees: int = static(default=1)  # the most in one row, which is more in a mixture of actions
 
     @classmethod
     def from_csr(cls, matrix: sp.csr_array, num_actions: int, width: int) -> "Ragged":
@@ -60,7 +61,8 @@ class Ragged(Staged):
         return self.head.expect(self._with_nodes(values))
 
     def follow(self, policy: Array) -> "Ragged":
-        return self.replace(head=self.head.follow(policy))
+        trees = self.num_trees * (self.num_actions if policy.ndim == 2 else 1)
+        return self.replace(head=self.head.follow(policy), num_trees=trees)
 
     def select(self, rows: Array) -> "Ragged | None":
         head = self.head.select(rows)
@@ -70,6 +72,8 @@ class Ragged(Staged):
         return sum((level.roundings() for level in self.levels), start=self.head.roundings())
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
+        if NODE_WIDTH ** len(self.levels) < self.num_columns:
+            return self._expanded(*self.head.successors(state, action))
         row = jnp.zeros((self.num_actions, self.num_states), self.dtype).at[action, state].set(1)
         probs = varying.transposed(self.expect, row, like=jnp.zeros(self.num_columns, self.dtype))
         return jnp.arange(self.num_columns, dtype=jnp.int32), probs
@@ -110,6 +114,24 @@ class Ragged(Staged):
             nodes, first = last_nodes(links, first)
             columns = jnp.concatenate([columns, nodes])
         return tables + self.head.links(columns, first)
+
+    def _expanded(self, children: Array, weights: Array) -> tuple[Array, Array]:
+        """A row of the head, with the entries of its trees in the place of their roots."""
+        first_node = self.num_columns + sum(level.num_states for level in self.levels)
+        is_root = children >= self.num_columns
+        nodes, roots = lax.top_k(children, self.num_trees)
+        shares = jnp.where(is_root, weights, 0)[roots]
+        for level in reversed(self.levels):
+            first_node -= level.num_states
+            is_here = (nodes >= first_node)[:, None]
+            rows = jnp.maximum(nodes - first_node, 0)
+            below, parts = jax.vmap(level.successors, (0, None))(rows, jnp.int32(0))
+            nodes = jnp.where(is_here, below, nodes[:, None]).ravel()
+            shares = (
+                shares[:, None] * jnp.where(is_here, parts, np.eye(1, NODE_WIDTH, dtype=self.dtype))
+            ).ravel()
+        own = jnp.where(is_root, 0, children), jnp.where(is_root, 0, weights)
+        return jnp.concatenate([own[0], nodes]), jnp.concatenate([own[1], shares])
 
     def _with_nodes(self, values: Array) -> Array:
         for level in self.levels:

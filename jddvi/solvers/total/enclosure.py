@@ -1,7 +1,8 @@
 """The run behind a total reward: find the values, and then enclose them from below and from above.
 
 Each of the three is a search on the same model, with a bonus of 0, −δ and +δ at every step. They take turns
-in one loop, so that the search is compiled once.
+in one loop, so that the search is compiled once. The policy is greedy for the lower bound. So if some values
+are far below the largest, a fourth search finds a lower bound whose δ follows the scale of each state.
 """
 
 import functools
@@ -18,10 +19,13 @@ from jddvi._base.pytree import PyTree
 from jddvi.deflation.adaptive import reduce_residual
 from jddvi.graph.end_components import Pattern
 from jddvi.graph.plateaus import merge_plateaus
-from jddvi.linear.search import Search
+from jddvi.linear.base import Corrector, LinearSolver
+from jddvi.linear.iteration import Iteration
+from jddvi.linear.ordered import OrderedRows
+from jddvi.linear.search import Search, Step
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import traits_of
-from jddvi.solvers.limits import Limits
+from jddvi.solvers.limits import RELATIVE_TOLERANCE, Limits
 from jddvi.solvers.runner import Glance
 from jddvi.solvers.status import Outcome
 from jddvi.solvers.total.criterion import Total
@@ -29,11 +33,13 @@ from jddvi.solvers.total.quotient import Quotient
 
 LEAST_HORIZON = 100  # the steps that an episode is taken to last, until a correction shows more
 PLATEAU = 100  # values within this many times δ of each other may be merged
+SMALL = 1 / 16  # of the largest value
+PATIENCE_BY_STATE = 20  # steps without progress
 WIDENING = 1e4  # of δ, where no lower bound is found
 
 
 class Phase:
-    VALUES, LOWER, UPPER, MERGING, OVER = np.arange(5, dtype=np.int32)
+    VALUES, LOWER, UPPER, POLICY, MERGING, OVER = np.arange(6, dtype=np.int32)
 
 
 class Enclosure(PyTree):
@@ -99,6 +105,8 @@ class Encloser(PyTree):
     total: Total
     limits: Limits
     method: Method
+    linear: LinearSolver
+    ordered_rows: OrderedRows | None
 
     @property
     def _may_overshoot(self) -> bool:
@@ -111,8 +119,9 @@ class Encloser(PyTree):
         def take_turn(carry: tuple[Enclosure, Array]) -> tuple[Enclosure, Array]:
             run, steps_left = carry
             aim, gives_up = functools.partial(self._aim, run), functools.partial(self._gives_up, run)
-            corrector = functools.partial(self._correct, run.phase == Phase.VALUES)
-            search = run.search.advance(self._problem(run), aim, gives_up, steps_left, corrector)
+            problem = self._problem(run)
+            improve = functools.partial(self._improve, problem, run.phase == Phase.VALUES)
+            search = run.search.advance(problem, aim, gives_up, improve, steps_left)
             steps_left -= search.num_steps - run.search.num_steps
             run = run.replace(search=search)
             return when(search.is_over, lambda: self._next(run), otherwise=run), steps_left
@@ -168,26 +177,37 @@ class Encloser(PyTree):
             rewards=jnp.where(is_upper & run.is_free_move, -jnp.inf, quotient.rewards),
             penalises_steps=run.penalises_steps & self._may_overshoot,
             groups=jnp.where(is_upper, run.groups, quotient.groups),
-            bonus=jnp.where(run.phase == Phase.VALUES, 0, jnp.where(is_upper, run.slack, -run.slack)),
+            bonus=jnp.where(run.phase == Phase.LOWER, -run.slack, jnp.where(is_upper, run.slack, 0)),
+            costs_rounding=run.phase == Phase.POLICY,
         )
 
-    def _correct(self, is_for_values: Array, *task: object) -> tuple[Array, Array]:
-        traits = traits_of(self.method)
+    def _improve(self, problem: Quotient, is_for_values: Array, step: Step) -> tuple[Array, Array]:
+        traits, rows = traits_of(self.method), self.ordered_rows
         assert traits.undiscounted is not None
+
+        def solve(step: Step, corrector: Corrector = reduce_residual) -> tuple[Array, Array]:
+            if rows is None:
+                return self.linear.improve(step, corrector)
+            values = when(~step.is_over, lambda: problem.sweep(rows, step.at), otherwise=step.at.values)
+            return values, jnp.where(step.is_over, 0, np.int32(problem.num_actions))
+
         if traits.cannot_diverge:
-            return traits.undiscounted(*task)
+            return solve(step, traits.undiscounted)
         # Value iteration would take as long again for each bound.
-        return varying.cond(is_for_values, traits.undiscounted, reduce_residual, *task)
+        iterate = functools.partial(Iteration().improve, corrector=traits.undiscounted)
+        return varying.cond(is_for_values, iterate, solve, step)
 
     def _aim(self, run: Enclosure, search: Search) -> Array:
         """A residual that should meet the tolerance, or one that proves a bound."""
         guess = jnp.maximum(self.limits.tol, 0) / (8 * jnp.maximum(LEAST_HORIZON, search.horizon))
         proof = (run.slack - search.rounding) * (1 - 4 * unit_roundoff(guess.dtype))
+        proof = jnp.where(run.phase == Phase.POLICY, 0, proof)
         return jnp.where(run.phase == Phase.VALUES, jnp.minimum(guess, run.most_slack / 2), proof)
 
     def _gives_up(self, run: Enclosure, search: Search) -> Array:
         has_next_try = (run.phase == Phase.UPPER) & ~run.merges
         is_slow = has_next_try & (search.num_matvecs > 1000 + run.num_matvecs)
+        is_slow |= (run.phase == Phase.POLICY) & (search.idle_steps > PATIENCE_BY_STATE)
         is_futile = search.has_lost_patience | is_slow | (search.rounding >= run.slack) | search.faults.any()
         return jnp.where(run.phase == Phase.VALUES, self.limits.end(search), is_futile)
 
@@ -206,11 +226,11 @@ class Encloser(PyTree):
 
     def _after(self, run: Enclosure, holds: Array) -> Enclosure:
         search = run.search
-        is_values, is_lower, is_upper = (run.phase == phase for phase in range(3))
+        is_values, is_lower, is_upper, is_policy = (run.phase == phase for phase in range(4))
         solved = run.solving
         run = run.replace(
             solved=solved,
-            low=jnp.where(is_lower & holds, search.best, run.low),
+            low=jnp.where((is_lower | is_policy) & holds, search.best, run.low),
             high=jnp.where(is_upper & holds, jnp.minimum(run.high, search.best), run.high),
             num_matvecs=run.num_matvecs + jnp.where(is_values, 0, search.num_matvecs),
         )
@@ -230,6 +250,7 @@ class Encloser(PyTree):
                 is_lower & holds,
                 is_upper & ~holds & ~run.merges,
                 is_upper & tightens,
+                is_upper & holds & self._blurs_small_values(run),
             ],
             [
                 Phase.LOWER,
@@ -237,11 +258,13 @@ class Encloser(PyTree):
                 jnp.where(run.merges, Phase.MERGING, Phase.UPPER),
                 Phase.MERGING,
                 Phase.VALUES,
+                Phase.POLICY,
             ],
             Phase.OVER,
         )
         slack = jnp.where(is_values, least_slack, jnp.where(widens, WIDENING * run.slack, run.slack))
-        start = self.total.first_bound(solved.best, jnp.where(phase == Phase.LOWER, -slack, slack), tolerance)
+        bonus = jnp.where(phase == Phase.LOWER, -slack, jnp.where(phase == Phase.POLICY, 0, slack))
+        start = self.total.first_bound(solved.best, bonus, tolerance)
         return run.replace(
             phase=phase,
             search=select(
@@ -251,3 +274,12 @@ class Encloser(PyTree):
             most_slack=jnp.where(phase == Phase.VALUES, slack * tolerance / bound / 4, run.most_slack),
             merges=run.merges | (phase == Phase.MERGING),
         )
+
+    def _blurs_small_values(self, run: Enclosure) -> Array | bool:
+        """Whether the lower bound is too coarse to tell the best action in a state whose value is small."""
+        if self.total.quotient.num_actions == 1:
+            return False
+        values = run.solved.best
+        sizes, is_open = jnp.abs(values), ~self.total.is_known
+        is_blurred = values - run.low > RELATIVE_TOLERANCE[values.dtype] * sizes
+        return self.limits.is_automatic & (is_open & is_blurred & (sizes < SMALL * magnitude(values))).any()

@@ -15,7 +15,8 @@ from jddvi._base.numerics import extremes, magnitude, take, unit_roundoff
 from jddvi.bellman.maxima import maximum
 from jddvi.deflation.adaptive import System
 from jddvi.graph.reach import ancestors, closure, leads_into
-from jddvi.linear.search import Equation, Linearization
+from jddvi.linear.ordered import OrderedRows
+from jddvi.linear.search import Equation, Evaluation, Linearization
 from jddvi.transitions import Slots, Storage
 from jddvi.transitions.base import Product
 
@@ -51,6 +52,7 @@ class Quotient(Equation):
         is_mixed: (S,), where a loop may turn out to pay for ever.
         penalises_steps: as in a `Linearization`.
         bonus: what is added to every step, and to stopping.
+        costs_rounding: whether each step costs three times the rounding of its own state instead.
         product_error: as an `Operator` has it, and so is `reward_error`.
     """
 
@@ -63,6 +65,7 @@ class Quotient(Equation):
     bonus: Array
     product_error: Array
     reward_error: Array
+    costs_rounding: Array | np.bool_ = np.False_
 
     @property
     def num_actions(self) -> int:
@@ -93,20 +96,24 @@ class Quotient(Equation):
         """For each state, the greatest entry in its group."""
         return take(array.at[self.groups].max(array), self.groups)
 
-    def rounding(self, values: Array, residual: Array) -> Array:
-        """A bound on the rounding of Q − V for an action that is about greedy, and on the width of a tie."""
-        u, size = unit_roundoff(values.dtype), magnitude(values)
-        underflow = float(jnp.finfo(values.dtype).tiny) / u * (1 + self.product_error)
-        sums = 8 * u * (size + magnitude(residual) + jnp.abs(self.bonus))
+    def rounding(self, size: Array, residual: Array) -> Array:
+        """A bound on the rounding of Q − V for an action that is about greedy, and on the width of a tie.
+
+        `size` bounds |V| and P|V|, and `residual` bounds |TV − V|, in all states or in each.
+        """
+        u = unit_roundoff(size.dtype)
+        underflow = float(jnp.finfo(size.dtype).tiny) / u * (1 + self.product_error)
+        sums = 8 * u * (size + residual + jnp.abs(self.bonus))
         return self.product_error * size + sums + self.reward_error + underflow
 
     def linearize(self, values: Array, faults: Array, is_stalled: Array) -> Linearization:
         values = take(values, self.groups)  # a correction may round a group's states differently
         choice = self.backup(values)
-        rows = self.transitions if self.num_actions == 1 else self.transitions.follow(choice.trial_actions)
+        actions = jnp.where(self.costs_rounding, choice.actions, choice.trial_actions)
+        rows = self.transitions if self.num_actions == 1 else self.transitions.follow(actions)
         chain = _QuotientChain(rows, choice.exit_states, self.has_groups)
         residual = choice.image - values
-        rounding = self.rounding(values, residual)
+        rounding = self.rounding(magnitude(values), magnitude(residual))
 
         def find_faults() -> Array:
             found = self._paying_loops(chain, choice.stops, residual, rounding)
@@ -115,13 +122,41 @@ class Quotient(Equation):
         faults = when(is_stalled & self._may_pay.any(), find_faults, otherwise=faults)
         moves = (~choice.stops & ~faults).astype(values.dtype)
         scale = jnp.abs(values) + moves * chain.expect(jnp.abs(values))[0]
+        cost = jnp.where(self.costs_rounding, 3 * self.rounding(scale, jnp.abs(residual)), 0)
+        residual -= cost
         u, tiny = unit_roundoff(values.dtype), float(jnp.finfo(values.dtype).tiny)
-        signal = jnp.where((jnp.abs(residual) <= NOISE * u * scale + tiny / u) | faults, 0, residual)
-        # With a bonus, values are sought that lie on its side of the solution.
-        shortfall = extremes(jnp.sign(self.bonus) * residual)[1]
-        size = jnp.where(self.bonus == 0, magnitude(signal), shortfall)
-        penalises_steps = self.penalises_steps & (self.bonus == 0)
-        return Linearization(values, signal, System(chain, moves), size, rounding, faults, penalises_steps)
+        signal = jnp.where(
+            (jnp.abs(residual) <= NOISE * u * scale + tiny / u + cost / 4) | faults, 0, residual
+        )
+        # With a bonus or a cost, values are sought that lie on its side of the solution.
+        shortfall = jnp.where(
+            self.costs_rounding, -signal * (residual < -cost / 2), jnp.sign(self.bonus) * residual
+        )
+        is_bound = self.costs_rounding | (self.bonus != 0)
+        size = extremes(jnp.where(is_bound, shortfall, jnp.abs(signal)))[1]
+
+        earned = take(jnp.where(choice.stops, self.stop, self._rewards_of(actions)), choice.exit_states)
+        rewards, stops = jnp.where(faults, values, earned), choice.stops | faults
+        evaluation = Evaluation(
+            rows, rewards, self.bonus - cost, stops, choice.exit_states, self.is_mixed.any()
+        )
+        system, penalises_steps = System(chain, moves), self.penalises_steps & ~is_bound
+        return Linearization(values, signal, system, size, rounding, faults, penalises_steps, evaluation)
+
+    def sweep(self, rows: OrderedRows, at: Linearization) -> Array:
+        """The solution, if the `rows` have no cycle."""
+        assert at.evaluation is not None
+        bonus = at.evaluation.bonus
+        rewards = self.transitions.map_rows(
+            lambda _, rewards, __: rewards, jnp.zeros_like(bonus), self.rewards
+        )
+        return rows.sweep(rewards + bonus[None], self.stop + bonus)
+
+    def _rewards_of(self, actions: Array) -> Array:
+        def chosen(_: Array, rewards: Array, slots: Slots, actions: Array) -> Array:
+            return slots.entry_of(actions, rewards, unlisted=-jnp.inf)
+
+        return self.transitions.reduce_rows(chosen, jnp.zeros_like(self.stop), self.rewards, actions)
 
     @property
     def _may_pay(self) -> Array:

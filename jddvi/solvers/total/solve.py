@@ -67,7 +67,7 @@ def _enclose_on_host(problem: Problem, limits: Limits, monitor: Monitor) -> tupl
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
         bare = bare.replace(initial_values=visible(problem.mdp, saved))
     total, run = _start(bare, find_loops(pattern, problem.mdp.stored_loops))
-    encloser = Encloser(total.on(transitions), limits, problem.method)
+    encloser = Encloser(total.on(transitions), limits, problem.method, problem.linear, problem.ordered_rows)
     while int((run := run_on_host(encloser, run, monitor.listener, checkpoint)).phase) == Phase.MERGING:
         run = encloser.merge(run, pattern)
     return encloser, run
@@ -79,7 +79,7 @@ def _enclose_in_program(
 ) -> tuple[Encloser, Enclosure]:
     pattern, transitions = total_pattern(problem.mdp, problem.policy)
     total, run = _start(problem, find_loops(pattern, problem.mdp.stored_loops))
-    encloser = Encloser(total.on(transitions), limits, problem.method)
+    encloser = Encloser(total.on(transitions), limits, problem.method, problem.linear, problem.ordered_rows)
 
     def until_merging(run: Enclosure) -> Enclosure:
         run = when(run.phase == Phase.MERGING, lambda: encloser.merge(run, pattern), otherwise=run)
@@ -114,7 +114,7 @@ def _finish(problem: Problem, encloser: Encloser, run: Enclosure) -> Solution:
     chain = chain_without_discount(mdp, policy).replace(discount=mdp.discount)
     trusted = has_derivatives(status)
     point = fixed_point(
-        Episodes.of(mdp, chain, total, choice), Split(values, values, 0 * bound), None, trusted
+        Episodes.of(problem, chain, total, choice), Split(values, values, 0 * bound), None, trusted
     )
     values = total.reveal(point.values, is_unbounded, jnp.where(status == Status.UNPROVEN, jnp.nan, -jnp.inf))
 

@@ -1,0 +1,137 @@
+"""Which linear solver suits a model. Its graph decides before the solve is compiled, if it can be read."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jax import Array
+
+from jddvi._base.numerics import is_concrete, to_device
+from jddvi.graph.order import Order, elimination_order
+from jddvi.linear.base import LinearSolver
+from jddvi.linear.elimination import Elimination
+from jddvi.linear.fallback import Fallback
+from jddvi.linear.iteration import Iteration
+from jddvi.linear.ordered import OrderedRows
+from jddvi.mdp import MDP
+from jddvi.mdp.structure import memo_of
+from jddvi.transitions import Storage
+from jddvi.transitions.base import row_matrix
+
+# Work counts the entries that an elimination touches, at a few nanoseconds each.
+PRODUCT_WORK = 1 / 4  # for each entry of a product
+SLIGHT_WORK = 64**3 / 3  # is spent on each policy of a search,
+MODEST_WORK = 256**3 / 3  # and this much on a single chain, whatever an iteration would cost
+MOST_WORK, MOST_FILL = 2e9, 2**25  # where the iteration fails
+TRIAL_PRODUCTS, TRIAL_FILL = 200, 2**19  # are risked on an elimination whose cost is not known
+MOST_ENTRIES = 2**26  # of the rows that are listed
+
+
+class Analysis(NamedTuple):
+    """What the graph of a model with these `rewards` says. It stays with the model's storage form."""
+
+    rewards: Array | None
+    allowed: np.ndarray | None
+    order: Order
+    places: list[Array]  # the state in each place of the order, and the place of each state
+    rows: OrderedRows | None
+
+
+def linear_solver(mdp: MDP, solved: Storage, policy: Array | None, *, searches: bool) -> LinearSolver:
+    """For the chains of a model, or of one policy. If it `searches`, each policy on the way is solved.
+
+    `solved` has the model's transitions in the form that is solved, which may have a sink as one more state.
+    """
+    size, mixes = solved.num_states, policy is not None and policy.ndim == 2
+    entries = size * _width(solved) * (solved.num_actions if mixes else 1)
+    if not _has_scalar_loops(solved) or entries > MOST_ENTRIES:
+        return Iteration()
+    sure_work, product_work = SLIGHT_WORK if searches else MODEST_WORK, np.float32(PRODUCT_WORK * entries)
+    if size**3 / 3 <= sure_work:
+        return Elimination(None, None, np.float32(np.inf), (size + 2) ** 2)
+
+    if (analysis := _analysis(mdp, with_rows=False)) is None:
+        most_work = np.float32(max(MODEST_WORK, TRIAL_PRODUCTS * product_work))
+        return Fallback(Elimination(None, None, most_work, TRIAL_FILL + entries), product_work, searches)
+    order, places = analysis.order, analysis.places
+    if size > len(order.states):
+        places = to_device([np.append(x, np.int32(size - 1)) for x in places])
+    # A power of 2 lets models of one size share their programs.
+    elimination = Elimination(places[0], places[1], np.float32(np.inf), 1 << int(order.fill).bit_length())
+    if order.work > MOST_WORK or order.fill > MOST_FILL + 4 * entries:
+        return Iteration()
+    # An iteration needs several products for each step between two states.
+    if order.work <= max(sure_work, 4 * order.depth * product_work):
+        return elimination
+    return Fallback(elimination.replace(most_work=np.float32(2 * order.work)), product_work, False)
+
+
+def ordered_rows(mdp: MDP) -> OrderedRows | None:
+    """The rows of a model that one ordered sweep solves, and None for any other."""
+    is_small = mdp.transitions.num_states**3 / 3 <= SLIGHT_WORK
+    if (
+        is_small
+        or mdp.num_actions == 1
+        or mdp.stored_discounts is not None
+        or not _has_scalar_loops(mdp.transitions)
+    ):
+        return None
+    analysis = _analysis(mdp, with_rows=True)
+    return None if analysis is None else analysis.rows
+
+
+def _analysis(mdp: MDP, *, with_rows: bool) -> Analysis | None:
+    memo, rewards = memo_of(mdp), mdp.stored_rewards
+    transitions = mdp.transitions if memo is None or memo.structure is None else memo.structure.transitions
+    pairs = transitions.num_states * transitions.num_actions
+    if (
+        not is_concrete(transitions)
+        or pairs * (1 if transitions.is_tabulated else _width(transitions)) > MOST_ENTRIES
+    ):
+        return None
+    known: Analysis | None = vars(mdp.transitions).get("_analysis")
+    # The rows of actions that are not allowed may close cycles that no policy has.
+    rewards = rewards if is_concrete(rewards) else None
+    allowed = known.allowed if known and known.rewards is rewards else _allowed(rewards)
+    if known is None or not np.array_equal(allowed, known.allowed):
+        known = None
+    if known is None or (with_rows and known.order.is_acyclic and known.rows is None):
+        with jax.core.eval_context():
+            known = _analyse(row_matrix(transitions, transitions.num_states), allowed, with_rows)
+    vars(mdp.transitions)["_analysis"] = known = known._replace(rewards=rewards)
+    return known
+
+
+def _allowed(rewards: Array | None) -> np.ndarray | None:
+    allowed = None if rewards is None else np.asarray(rewards).ravel() != -np.inf
+    return None if allowed is None or allowed.all() else allowed
+
+
+def _analyse(matrix: sp.csr_array, allowed: np.ndarray | None, with_rows: bool) -> Analysis:
+    size = matrix.shape[1]
+    if allowed is not None:
+        matrix.data *= np.repeat(allowed, np.diff(matrix.indptr))
+        matrix.eliminate_zeros()
+    starts = matrix.indptr[:: matrix.shape[0] // size].copy()
+    graph = sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices.copy(), starts), shape=(size, size))
+    graph.sum_duplicates()
+    order = elimination_order(graph)
+    places = to_device([order.states, np.argsort(order.states).astype(np.int32)])
+    rows = OrderedRows.of(matrix, order.states[::-1]) if with_rows and order.is_acyclic else None
+    return Analysis(None, allowed, order, places, rows)
+
+
+def _has_scalar_loops(transitions: Storage) -> bool:
+    return transitions.devices is None and jax.default_backend() == "cpu"
+
+
+def _width(transitions: Storage) -> int:
+    """Of a row as elimination lists it."""
+    return _first_row.eval_shape(transitions).size
+
+
+@jax.jit
+def _first_row(transitions: Storage) -> Array:
+    return transitions.successors(jnp.int32(0), jnp.int32(0))[1]

@@ -1,0 +1,85 @@
+"""Iteration, with elimination for the chains that it is too slow for or cannot prove right."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jddvi._base import varying
+from jddvi._base.batching import when
+from jddvi._base.numerics import MOST_STEPS
+from jddvi._base.pytree import static
+from jddvi._base.types import T
+from jddvi.bellman import PolicyOperator
+from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
+from jddvi.linear.elimination import Elimination
+from jddvi.linear.iteration import Iteration
+from jddvi.linear.search import Step
+
+
+class Fallback(LinearSolver):
+    """Elimination is tried once the iteration has cost about as much, so neither wastes much of the time.
+
+    Attributes:
+        product_work: the work of an elimination that takes as long as a product.
+        helps_searches: whether `improve` may eliminate too.
+        needs_elimination: whether the iteration is known to fail.
+    """
+
+    elimination: Elimination
+    product_work: ArrayLike
+    helps_searches: bool = static()
+    needs_elimination: Array | np.bool_ = np.False_
+
+    @property
+    def is_exact(self) -> Array:
+        return jnp.asarray(self.needs_elimination)
+
+    def after(self, limit: Limit) -> "Fallback":
+        return self.replace(needs_elimination=limit.is_exact)
+
+    def improve(self, step: Step, corrector: Corrector) -> Pair:
+        values, used = Iteration().improve(step, corrector)
+        if not self.helps_searches:
+            return values, used
+        elimination = self.elimination.replace(most_work=self.product_work * used.astype(np.float32))
+        exact, more = elimination.improve(step._replace(is_over=used < step.budget), corrector)
+        return jnp.where((more > 0) & jnp.isfinite(exact).all(), exact, values), used + more
+
+    def until(
+        self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
+    ) -> Array:
+        return self._in_turn(lambda solver: solver.until(chain, stopped, rhs, trusted, transposed), trusted)
+
+    def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
+        return self._in_turn(lambda solver: solver.limit(chain, start, trusted), trusted)
+
+    def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
+        iterated = Iteration().split(chain, vector, trusted & ~self.is_exact, transposed)
+        return when(
+            trusted & self.is_exact,
+            lambda: self.elimination.split(chain, vector, trusted, transposed),
+            otherwise=iterated,
+        )
+
+    def _in_turn(self, solve: Callable[[LinearSolver], T], trusted: Array) -> T:
+        """Iterate briefly, then eliminate, and then iterate to the end, until the first result is not NaN."""
+        brief = jnp.asarray(self.elimination.most_work / self.product_work).astype(np.int32)  # type: ignore[operator]
+
+        def has_failed(result: T) -> Array:
+            return trusted & jnp.isnan(jax.tree.leaves(result)[0]).any()
+
+        def attempt(carry: tuple[Array, T]) -> tuple[Array, T]:
+            is_first = carry[0] == 0
+            result = solve(Iteration(jnp.where(is_first, brief, MOST_STEPS)))
+            eliminated = when(
+                is_first & has_failed(result), lambda: solve(self.elimination), otherwise=result
+            )
+            return carry[0] + 1, eliminated
+
+        empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, self.elimination))
+        turns = jnp.int32(0), empty
+        return varying.while_loop(lambda c: (c[0] == 0) | ((c[0] == 1) & has_failed(c[1])), attempt, turns)[1]
