@@ -16,9 +16,10 @@ MOST_STEPS = 2**30
 
 
 def is_concrete(*trees: object) -> bool:
-    """Whether this process can read every leaf now: none is traced or held by another process."""
+    """Whether this process can read every leaf now: none is traced, abstract or in another process."""
     return not any(
-        isinstance(leaf, jax.core.Tracer) or (isinstance(leaf, Array) and not leaf.is_fully_addressable)
+        isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct)
+        or (isinstance(leaf, Array) and not leaf.is_fully_addressable)
         for leaf in jax.tree.leaves(trees)
     )
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
@@ -15,9 +16,11 @@ from jddvi._base.warning import warn
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.labels import check_labels
+from jddvi.mdp.periods import ModelOrFunction, check_models
 from jddvi.mdp.schedules import Schedule, in_period
 from jddvi.mdp.structure import for_solving
-from jddvi.mdp.validation import check_model, check_temperature
+from jddvi.mdp.validation import check_temperature
+from jddvi.solvers.finite_horizon.faults import explain_periods
 from jddvi.solvers.finite_horizon.solve import HorizonProblem, plan_backward
 from jddvi.solvers.solution import Plan
 from jddvi.solvers.status import ConvergenceWarning
@@ -25,7 +28,7 @@ from jddvi.solvers.status import ConvergenceWarning
 
 @transferring
 def backward_induction(
-    mdp: MDP,
+    mdp: ModelOrFunction,
     horizon: int,
     *,
     policy: Numbers | None = None,
@@ -44,7 +47,9 @@ def backward_induction(
     and `vmap`, and has derivatives in forward and reverse mode.
 
     Args:
-        mdp: the model.
+        mdp: the model, or a JAX function from the period t to its model. That is traced now, with t an int32
+            scalar from 0 to T − 1, and runs inside the loop. A state that is terminal in period t ends the
+            episode at time t, and time T has the terminal states of the last period.
         horizon: T, 0 or more. It is static under `jit`.
         policy: a policy to evaluate: integer actions (S,) or (T, S), or floating-point probabilities (S, A)
             or (T, S, A). As in `evaluate`, the returned `policy` is then greedy for this policy's values.
@@ -59,8 +64,9 @@ def backward_induction(
         A `Plan` with the `values` (T + 1, S), the `policy` (T, S) and the `error_bound`.
 
     Raises:
+        TypeError: if `mdp` is neither a model nor a function that returns one.
         ValueError: if `horizon` is negative or not an integer, an array has the wrong shape or an entry that
-            is not valid, or both a policy and a temperature are given.
+            is not valid, the model of a period is not valid, or both a policy and a temperature are given.
 
     Warns:
         ConvergenceWarning: if the values are NaN, because they overflow or the computation finds a fault in
@@ -72,27 +78,31 @@ def backward_induction(
         >>> plan = jddvi.backward_induction(mdp.replace(discount=1), horizon=3)
         >>> print(plan.values[:, 0], plan.policy[:, 0])
         [2. 1. 0. 0.] [1 1 0]
+        >>> def period(t):  # the reward grows
+        ...     return mdp.replace(rewards=jnp.array([0.0, 1.0]) * t, discount=1)
+        >>> print(jddvi.backward_induction(period, horizon=3).values[:, 0])
+        [3. 2. 0. 0.]
     """
-    check_model(mdp)
     horizon = checks.check_count(horizon, "horizon", minimum=0)
-    check_labels(mdp, final_values=final_values, rewards=rewards)
-    final_values = _check_final_values(mdp, final_values)
+    models, outline = check_models(mdp, horizon, lambda model: with_one_discount(for_solving(model)))
+    check_labels(outline, final_values=final_values, rewards=rewards)
+    final_values = _check_final_values(outline, final_values)
     problem = HorizonProblem(
-        with_one_discount(for_solving(mdp)),
-        None if policy is None else Schedule.checked(mdp, policy, horizon),
+        models,
+        None if policy is None else Schedule.checked(outline, policy, horizon),
         final_values,
-        _check_rewards(mdp, rewards, horizon),
-        check_temperature(mdp, temperature, policy),
+        _check_rewards(outline, rewards, horizon),
+        check_temperature(outline, temperature, policy),
         horizon,
         bool(first_period_only),
-        any(map(_may_be_doomed, (final_values, mdp.stored_terminal_values))),
+        any(map(_may_be_doomed, (final_values, outline.stored_terminal_values))),
     )
     plan, valid = plan_backward(problem)
     bound = lax.stop_gradient(plan.error_bound)
     if is_concrete(valid) and not valid:
         _explain(mdp, problem, policy)
     elif is_concrete(valid, bound) and not np.isfinite(bound):
-        warn(f"The values overflow {mdp.dtype}, and are NaN: scale the rewards down.", ConvergenceWarning)
+        warn(f"The values overflow {outline.dtype}, and are NaN: scale the rewards down.", ConvergenceWarning)
     return plan
 
 
@@ -120,15 +130,20 @@ def _may_be_doomed(values: Numbers | None) -> bool:
     return values is not None and not (is_concrete(values) and np.isfinite(np.asarray(values)).all())
 
 
-def _explain(mdp: MDP, problem: HorizonProblem, policy: Numbers | None) -> None:
+def _explain(mdp: Any, problem: HorizonProblem, policy: Numbers | None) -> None:
     """Raise the fault of input that varies by period. One that the host cannot find gets a warning."""
-    if problem.policy is not None:
+    varies = problem.models.varies
+    if varies:
+        explain_periods(mdp, problem.models, problem.policy, policy, problem.horizon)
+    elif problem.policy is not None:
         problem.policy.explain(mdp, policy)
-    if problem.rewards is not None and is_concrete(problem.rewards, mdp):
-        allowed, terminal = np.asarray(mdp.rewards) > -np.inf, jax.tree.map(np.asarray, mdp.terminal)
+    if problem.rewards is not None and is_concrete(problem.rewards, problem.models):
         for period, rewards in enumerate(np.asarray(problem.rewards)):
+            if varies or period == 0:
+                model = mdp(jnp.int32(period)) if varies else mdp
+                own, terminal = jax.tree.map(np.asarray, (model.rewards, model.terminal))
             with in_period(period):
-                checks.check_rewards(rewards, allowed, terminal)
+                checks.check_rewards(rewards, own > -np.inf, terminal)
     warn(
         "The values are NaN: the policy takes an action that is not allowed or has a reward of -inf, or a "
         "probability, reward, discount, temperature or final value is not valid.",

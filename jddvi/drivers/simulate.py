@@ -1,11 +1,12 @@
 """`simulate`: one path of a policy through a model."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import checks, varying
@@ -13,14 +14,12 @@ from jddvi._base.entry import compiled, transferring
 from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import PyTree
 from jddvi._base.types import Numbers
-from jddvi.bellman.builders import undiscounted_operator
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import discount_of, terminal_payment
-from jddvi.mdp.policies import storage_policy
+from jddvi.mdp.periods import ModelOrFunction, Models, check_models
 from jddvi.mdp.schedules import Schedule
 from jddvi.mdp.stored import row_rewards, unlabelled
-from jddvi.mdp.validation import check_model
-from jddvi.solvers.finite_horizon.period import takes_allowed_actions
+from jddvi.solvers.finite_horizon.faults import are_valid, explain_periods
 
 
 class Trajectory(PyTree):
@@ -41,7 +40,9 @@ class Trajectory(PyTree):
 
 
 @transferring
-def simulate(key: Array, mdp: MDP, policy: Numbers, initial_state: ArrayLike, num_steps: int) -> Trajectory:
+def simulate(
+    key: Array, mdp: ModelOrFunction, policy: Numbers, initial_state: ArrayLike, num_steps: int
+) -> Trajectory:
     """Draw one path: each action from the policy, and each next state from the model.
 
     The discount never ends an episode. The mean of `Σ_t γ^t rewards[t]` is the policy's value over T periods,
@@ -50,7 +51,7 @@ def simulate(key: Array, mdp: MDP, policy: Numbers, initial_state: ArrayLike, nu
 
     Args:
         key: a JAX random key.
-        mdp: the model.
+        mdp: the model, or a function from the period t to its model, as in `backward_induction`.
         policy: integer actions (S,), or floating-point probabilities (S, A); or either with a first axis of
             T or more periods, such as the `policy` of a `Plan`.
         initial_state: an integer from 0 to S − 1.
@@ -60,8 +61,9 @@ def simulate(key: Array, mdp: MDP, policy: Numbers, initial_state: ArrayLike, nu
         A `Trajectory`. Traced input that is not valid gives NaN rewards, and is `done` from the start.
 
     Raises:
+        TypeError: if `mdp` is neither a model nor a function that returns one.
         ValueError: if `initial_state` is not one of the states, `num_steps` is negative or not an integer, or
-            the policy is not valid, as in `evaluate`.
+            the policy or the model of a period is not valid.
 
     Example:
         >>> moves = [[[1, 0], [0, 1]], [[0, 1], [1, 0]]]  # actions: stay, switch
@@ -71,28 +73,31 @@ def simulate(key: Array, mdp: MDP, policy: Numbers, initial_state: ArrayLike, nu
         [0 1 1 1] [1 0 0] [0. 1. 1.]
     """
     checks.check_key(key)
-    check_model(mdp)
+    num_steps = checks.check_count(num_steps, "num_steps", minimum=0)
+    models, outline = check_models(mdp, num_steps, unlabelled)
     if policy is None:
         raise ValueError("simulate needs a policy, such as solve(mdp).policy")
-    num_steps = checks.check_count(num_steps, "num_steps", minimum=0)
-    schedule = Schedule.checked(mdp, policy, num_steps, may_be_longer=True)
-    start = _check_state(mdp, initial_state)
-    path, valid = _simulate(key, unlabelled(mdp), schedule, start, num_steps=num_steps)
+    schedule = Schedule.checked(outline, policy, num_steps, may_be_longer=True)
+    start = _check_state(outline, initial_state)
+    path, valid = _simulate(key, models, schedule, start, num_steps=num_steps)
     if is_concrete(valid) and not valid:
-        schedule.explain(mdp, policy)
+        if models.varies:
+            explain_periods(mdp, models, schedule, policy, num_steps)
+        schedule.explain(outline, policy)
         raise ValueError("the policy takes an action that is not allowed, or the model is not valid")
     return path
 
 
 @compiled
 def _simulate(
-    key: Array, mdp: MDP, schedule: Schedule, start: Array, *, num_steps: int
+    key: Array, models: Models, schedule: Schedule, start: Array, *, num_steps: int
 ) -> tuple[Trajectory, Array]:
-    storage, terminal, periods = mdp.transitions, mdp.stored_terminal, jnp.arange(num_steps, dtype=jnp.int32)
-    valid = _is_valid(*lax.stop_gradient((mdp, schedule)))
+    mdp, periods = models.at(0), jnp.arange(num_steps, dtype=jnp.int32)
+    valid = are_valid(models, schedule, num_steps)
     first = jnp.clip(start, 0, mdp.num_states - 1)
 
-    def ends_in(state: Array) -> Array:
+    def ends_in(state: Array, time: Array | int) -> Array:
+        terminal = models.at(time).stored_terminal
         return jnp.array(False) if terminal is None else terminal[state]
 
     def step(carry: tuple[Array, Array], drawn: tuple[Array, Array]) -> tuple[tuple[Array, Array], Any]:
@@ -101,38 +106,41 @@ def _simulate(
         if choice.ndim:
             choice = jax.random.choice(keys[0], mdp.num_actions, p=choice)
         action = jnp.clip(choice, 0, mdp.num_actions - 1).astype(jnp.int32)
-        reached = storage.draw(keys[1], state, action).astype(jnp.int32)
-        after = jnp.where(done | (reached >= mdp.num_states), state, reached), done | ends_in(reached)
+        reached = models.at(t).transitions.draw(keys[1], state, action).astype(jnp.int32)
+        after = jnp.where(done | (reached >= mdp.num_states), state, reached), done | ends_in(reached, t + 1)
         return after, (*after, action, reached)
 
     keys = jax.vmap(lambda t: jax.random.split(jax.random.fold_in(key, t)))(periods)
     is_sound = valid & (first == start)
-    begin = first, ends_in(first) | ~is_sound
+    begin = first, ends_in(first, 0) | ~is_sound
     if num_steps == 0:  # a policy without periods cannot be indexed
         return Trajectory(first[None], periods, jnp.zeros(0, mdp.dtype), begin[1][None]), valid
     *after, actions, reached = varying.scan(step, begin, (periods, keys))[1]
     states, done = (jnp.concatenate([x[None], rest]) for x, rest in zip(begin, after, strict=True))
-    rewards = _rewards(mdp, states[:-1], actions, reached, done[:-1])
+    rewards = _path_rewards(models, periods, states[:-1], actions, reached, done[:-1])
+    if mdp.stored_terminal_values is not None:
+        rewards = rewards.at[0].add(mdp.stored_terminal_values[first])
     return Trajectory(states, actions, jnp.where(is_sound, rewards, jnp.nan), done), valid
 
 
-def _rewards(mdp: MDP, states: Array, actions: Array, reached: Array, done: Array) -> Array:
-    table, worth = row_rewards(mdp), mdp.stored_terminal_values
+def _path_rewards(models: Models, periods: Array, *steps: Array) -> Array:
+    if not models.varies:
+        return _rewards(models.at(0), models.at(0), *steps)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)  # or reverse mode would keep each period's model
+    def of_period(_: None, step: tuple[Array, ...]) -> tuple[None, Array]:
+        t, *parts = step
+        return None, _rewards(models.at(t), models.at(t + 1), *(x[None] for x in parts))[0]
+
+    return varying.scan(of_period, None, (periods, *steps))[1]
+
+
+def _rewards(mdp: MDP, later: MDP, states: Array, actions: Array, reached: Array, done: Array) -> Array:
+    """Of steps in one model. The `later` one says what the states that they reach are worth."""
+    table = row_rewards(mdp)
     rewards = jax.vmap(mdp.transitions.reward)(states, actions) if table is None else table[actions, states]
     discounts = jnp.where(done, 0, discount_of(mdp, states, actions))  # a terminal state's may be anything
-    rewards = jnp.where(done, 0, rewards + terminal_payment(mdp, discounts, reached))
-    return rewards if worth is None else rewards.at[0].add(worth[states[0]])
-
-
-def _is_valid(mdp: MDP, schedule: Schedule) -> Array:
-    control = undiscounted_operator(mdp)
-
-    def is_valid(policy: Array) -> Array:
-        policy, is_policy = storage_policy(mdp, policy)
-        return is_policy & takes_allowed_actions(control, policy)
-
-    table = schedule.table
-    return control.is_valid & (lax.map(is_valid, table).all() if schedule.varies else is_valid(table))
+    return jnp.where(done, 0, rewards + terminal_payment(later, discounts, reached))
 
 
 def _check_state(mdp: MDP, state: ArrayLike) -> Any:

@@ -98,6 +98,12 @@ def largest_discount(mdp: Stored) -> Array:
     return mdp.discount if mdp.stored_discounts is None else _counted(mdp, 0).max()
 
 
+def has_valid_discounts(mdp: Stored) -> Array:
+    """Whether each discount that counts is in [0, 1]."""
+    discounts = mdp.discount if mdp.stored_discounts is None else _counted(mdp, 0)
+    return jnp.all((discounts >= 0) & (discounts <= 1))
+
+
 def _varying_shapes(mdp: Stored) -> tuple[tuple[int, ...], tuple[int, ...]]:
     by_state = (*(np.shape(mdp.discount) or batch_shape(mdp)), mdp.num_states)
     return by_state, (*by_state, mdp.num_actions)

@@ -46,6 +46,12 @@ def ordered_by(*defining: str) -> Callable[[Callable[P, Model]], Callable[P, Mod
     return decorate
 
 
+def with_axes_of(original: Stored, copy: Model) -> Model:
+    """A copy that JAX rebuilt from leaves, with the labels that `ordered_by` remembered for the original."""
+    vars(copy.transitions)["_axes"] = vars(original.transitions).get("_axes", [])
+    return copy
+
+
 def check_labels(mdp: Stored, **arguments: object) -> None:
     """Refuse a data frame or a Series whose labels are not in the model's order."""
     if not any(map(is_labelled, arguments.values())):

@@ -1,7 +1,7 @@
 """The sweep from the last period to the first."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +16,17 @@ from jddvi.bellman.builders import undiscounted_operator
 from jddvi.bellman.operators import ControlOperator
 from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
+from jddvi.mdp.periods import Models
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.schedules import Schedule
 from jddvi.mdp.stored import pad_states, visible
+from jddvi.solvers.finite_horizon.faults import has_valid_amounts
 from jddvi.solvers.finite_horizon.period import Level, Period, as_ones, takes_allowed_actions
 from jddvi.solvers.solution import Plan
 
 
 class HorizonProblem(PyTree):
-    mdp: MDP
+    models: Models
     policy: Schedule | None
     final_values: Array
     rewards: Array | None
@@ -32,6 +34,15 @@ class HorizonProblem(PyTree):
     horizon: int = static()
     first_period_only: bool = static()
     may_be_doomed: bool = static()  # following −inf costs a second product in each period
+
+
+class Stage(NamedTuple):
+    """What the periods that have one model share. `Period` describes the parts."""
+
+    control: ControlOperator
+    ends: Ends
+    sums: Array | None
+    own_rewards: Array | None  # (S, A), if others replace them
 
 
 @quickly_compiled
@@ -59,24 +70,24 @@ def _sweep_jvp(primals: tuple[HorizonProblem], tangents: tuple[HorizonProblem]) 
 
 def _sweep(problem: HorizonProblem, *, for_derivatives: bool) -> tuple[Plan, Array]:
     """The plan, and whether the input is valid."""
-    mdp, horizon, schedule = problem.mdp, problem.horizon, problem.policy
-    control = undiscounted_operator(mdp, problem.temperature).replace(discount=mdp.discount)
-    final_values = pad_states(mdp, problem.final_values)
-    ends, final_ends = _ends(problem, final_values)
-    final = Level.of(final_values, final_ends)
-    sums = as_ones(control.transitions.expect(jnp.ones_like(final_values))) if for_derivatives else None
-    own_rewards = None if problem.rewards is None else control.map_q(lambda rewards, _: rewards, None).T
+    models, horizon, schedule = problem.models, problem.horizon, problem.policy
+    mdp = models.at(horizon)
+    last_stage, final_values = _stage(problem, mdp, for_derivatives), pad_states(mdp, problem.final_values)
+    final = Level.of(final_values, _final_ends(last_stage.ends, final_values))
 
     def period_at(t: Array) -> tuple[Period, Array]:
-        operator, policy, valid = control, None, jnp.array(True)
+        model = models.at(t)
+        operator, ends, sums, own = _stage(problem, model, for_derivatives) if models.varies else last_stage
+        is_model = operator.is_valid & has_valid_amounts(model) if models.varies else None
+        policy, valid = None, jnp.array(True)
         if problem.rewards is not None:
-            operator, valid = _with_rewards(control, own_rewards, pad_states(mdp, problem.rewards[t]))
+            operator, valid = _with_rewards(operator, own, pad_states(mdp, problem.rewards[t]))
         if schedule is not None:
             policy, is_policy = storage_policy(mdp, schedule.at(t))
             valid &= is_policy & takes_allowed_actions(*lax.stop_gradient((operator, policy)))
-        return Period.of(operator, ends, policy, sums), valid
+        return Period.of(operator, ends, policy, sums), valid if is_model is None else valid & is_model
 
-    varies = problem.rewards is not None or (schedule is not None and schedule.varies)
+    varies = models.varies or problem.rewards is not None or (schedule is not None and schedule.varies)
     fixed = None if varies else period_at(jnp.int32(0))
 
     # Reverse mode keeps only the values of each period, and computes the rest again.
@@ -95,7 +106,9 @@ def _sweep(problem: HorizonProblem, *, for_derivatives: bool) -> tuple[Plan, Arr
         table = lax.dynamic_update_index_in_dim(table, visible(mdp, level.shown()), t, 0)
         return (level, valid, t - 1, table, jnp.maximum(worst, level.error)), decision
 
-    valid = control.is_valid & (mdp.discount >= 0) & (mdp.discount <= 1) & jnp.isfinite(final.error)
+    control, valid = last_stage.control, jnp.isfinite(final.error)
+    if not models.varies or horizon == 0:  # otherwise each period checks its own
+        valid &= control.is_valid & (mdp.discount >= 0) & (mdp.discount <= 1)
     values, bound, last = visible(mdp, final.shown())[None], final.error, jnp.int32(horizon - 1)
     if horizon == 0:
         shape = (0, mdp.num_states, mdp.num_actions)
@@ -116,18 +129,24 @@ def _sweep(problem: HorizonProblem, *, for_derivatives: bool) -> tuple[Plan, Arr
     return Plan(values * factor, policy, jnp.where(is_sound, bound, jnp.inf), *logs), valid
 
 
-def _ends(problem: HorizonProblem, final_values: Array) -> tuple[Ends, Ends]:
-    """The states whose values are known in every period, and those that are after the last."""
-    ends = Ends.given(problem.mdp)
+def _stage(problem: HorizonProblem, mdp: MDP, for_derivatives: bool) -> Stage:
+    control = undiscounted_operator(mdp, problem.temperature).replace(discount=mdp.discount)
+    ends, size = Ends.given(mdp), control.num_states
     if not problem.may_be_doomed:
-        return (ends.replace(doomed=None),) * 2
-    if ends.values is None:  # `Ends` follows −inf only where there are terminal values
-        nowhere = jnp.zeros(len(final_values), bool)
-        ends = Ends(
-            nowhere if ends.terminal is None else ends.terminal, jnp.zeros_like(final_values), nowhere
-        )
-    assert ends.terminal is not None and ends.doomed is not None
-    return ends, ends.replace(doomed=jnp.where(ends.terminal, ends.doomed, final_values == -jnp.inf))
+        ends = ends.replace(doomed=None)
+    elif ends.values is None:  # `Ends` follows −inf only where there are terminal values
+        nowhere = jnp.zeros(size, bool)
+        ends = Ends(nowhere if ends.terminal is None else ends.terminal, jnp.zeros(size, mdp.dtype), nowhere)
+    sums = as_ones(control.transitions.expect(jnp.ones(size, mdp.dtype))) if for_derivatives else None
+    own_rewards = None if problem.rewards is None else control.map_q(lambda rewards, _: rewards, None).T
+    return Stage(control, ends, sums, own_rewards)
+
+
+def _final_ends(ends: Ends, final_values: Array) -> Ends:
+    """The states whose values are known after the last period."""
+    if ends.terminal is None or ends.doomed is None:
+        return ends
+    return ends.replace(doomed=jnp.where(ends.terminal, ends.doomed, final_values == -jnp.inf))
 
 
 def _with_rewards(control: ControlOperator, own: Any, given: Array) -> tuple[ControlOperator, Array]:
