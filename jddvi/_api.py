@@ -8,11 +8,13 @@ from jddvi.deflation.low_rank import LowRank
 from jddvi.deflation.qr_iteration import QRIteration
 from jddvi.drivers.average import evaluate_average, solve_average
 from jddvi.drivers.backward_induction import backward_induction
+from jddvi.drivers.closed_classes import closed_classes
 from jddvi.drivers.deflate import deflate
 from jddvi.drivers.occupancy import occupancy
 from jddvi.drivers.q_values import q_values
 from jddvi.drivers.simulate import Trajectory, simulate
 from jddvi.drivers.solve import evaluate, solve
+from jddvi.drivers.state_distributions import state_distributions
 from jddvi.drivers.stationary import stationary_distribution
 from jddvi.drivers.sweep import sweep
 from jddvi.drivers.trace import Trace, trace
@@ -76,6 +78,7 @@ __all__ = [
     "Transitions",
     "backward_induction",
     "bellman_operator",
+    "closed_classes",
     "deflate",
     "envs",
     "evaluate",
@@ -90,6 +93,7 @@ __all__ = [
     "simulate",
     "solve",
     "solve_average",
+    "state_distributions",
     "stationary_distribution",
     "sweep",
     "trace",

@@ -25,6 +25,16 @@ def chain(transitions, rewards, policy):
     return np.einsum("sa,sat->st", weights, transitions), (weights * np.where(weights > 0, rewards, 0)).sum(1)
 
 
+def closed_classes(matrix):
+    """By the transitive closure. A row that sums to less than 1 leaks."""
+    reaches = (matrix > 0) | np.eye(len(matrix), dtype=bool)
+    for middle in range(len(matrix)):
+        reaches |= reaches[:, middle, None] & reaches[middle]
+    is_recurrent = (reaches <= reaches.T).all(1) & ~(reaches @ (matrix.sum(1) < 1 - 1e-6))
+    lowest = reaches.argmax(1)
+    return np.where(is_recurrent, np.searchsorted(np.unique(lowest[is_recurrent]), lowest), -1)
+
+
 def linear_solve(matrix, rewards, discount):
     """(I − γP)⁻¹ r, refined in extended precision so that it can judge float64 bounds."""
     system = np.eye(len(matrix), dtype=np.longdouble) - discount * matrix

@@ -140,6 +140,46 @@ def truly_simulated(mdp):
     return mdp.discount * np.asarray(mdp.rewards)[states, POLICY[states]]
 
 
+@jax.jit
+def by_period(mdp):
+    """The rewards grow, and the chain is lazier in period 1."""
+    dense, stay = catalog.to_dense(*ROWS[:2]), np.eye(12)[:, None]
+
+    def period(t):
+        laziness = mdp.discount * t.astype(float)
+        return jddvi.MDP.from_dense((1 - laziness) * dense + laziness * stay, (1 + laziness) * ROWS[2], 1)
+
+    values = jddvi.backward_induction(period, 2, policy=POLICY).values[0]
+    shares = jddvi.state_distributions(period, POLICY, START, 2)[2]
+    return jnp.concatenate([values, shares, jddvi.simulate(KEY, period, POLICY, 0, 2).rewards[:1]])
+
+
+def truly_by_period(mdp):
+    (matrix, rewards), laziness = (
+        reference.chain(catalog.to_dense(*ROWS[:2]), ROWS[2], POLICY),
+        float(mdp.discount),
+    )
+    first = START @ matrix
+    shares = (1 - laziness) * first @ matrix + laziness * first
+    return [*(rewards + (1 + laziness) * matrix @ rewards), *shares, rewards[0]]
+
+
+def true_distributions(mdp):
+    matrix, _ = reference.chain(*reference.stored(mdp)[:2], mixture(mdp))
+    return [START, START @ matrix, START @ matrix @ matrix]
+
+
+@jax.jit  # its numbers would break a transfer guard
+def gated(mdp):
+    """In the larger half of the discounts, each state may also take action 0."""
+    weight = 0.5 * (mdp.discount > 0.7).astype(float)
+    return (1 - weight) * np.eye(3)[POLICY] + weight * np.eye(3)[0 * POLICY]
+
+
+def true_classes(mdp):
+    return reference.closed_classes(reference.chain(*reference.stored(mdp)[:2], gated(mdp))[0])
+
+
 # What each driver makes of a model, and the same by NumPy.
 DRIVERS = {
     "solve": (lambda mdp: jddvi.solve(mdp).values, reference.optimal_values),
@@ -170,6 +210,12 @@ DRIVERS = {
     ),
     "backward_induction": (lambda mdp: jddvi.backward_induction(mdp, 2).values, true_plan),
     "simulate": (simulated, truly_simulated),
+    "state_distributions": (
+        lambda mdp: jddvi.state_distributions(mdp, mixture(mdp), START, 2),
+        true_distributions,
+    ),
+    "closed_classes": (lambda mdp: jddvi.closed_classes(mdp, gated(mdp)), true_classes),
+    "models by period": (by_period, truly_by_period),
     "deflate": (lambda mdp: jddvi.deflate(mdp, POLICY).block.sum() * mdp.discount, lambda mdp: mdp.discount),
 }
 # The other public functions that take a model, and why no transformation applies to them.
@@ -239,7 +285,7 @@ ONE_SOLVER = ("solve", *NO_SOLVER)
 
 ON_ONE_DEVICE = {
     "remat": Way(lambda f, batch: one_by_one(jax.jit(jax.checkpoint(f)), batch), ONE_SOLVER),
-    "export": Way(exported, DRIVERS.keys() - {"total"}),  # JAX cannot export a callback, and says so
+    "export": Way(exported, DRIVERS.keys() - {"total", "closed_classes"}),  # JAX cannot export a callback
     "checkify": Way(checkified, ONE_SOLVER),
     "enable_checks": Way(in_mode(lambda: jax.enable_checks(True))),
     "checking_leaks": Way(in_mode(jax.checking_leaks)),

@@ -71,6 +71,7 @@ DRIVERS = {
         jddvi.trace(
             x.model(), x.policy(), method=jddvi.DDVI(), num_steps=2, initial_values=x.vector()
         ).history,
+        jddvi.state_distributions(x.model(), x.policy(), x.vector(), 2),
         jddvi.q_values(x.model(), x.vector()),
         jddvi.bellman_operator(x.model(), temperature=x.temperature())(x.vector()),
     ),

@@ -76,6 +76,24 @@ def test_every_form_gives_the_products_of_the_whole_table(form):
         )
 
 
+@pytest.mark.parametrize("form", ["successors", "ragged", "function"])
+def test_the_questions_about_a_chain(form):
+    mdp = jddvi.shard(catalog.build(form, *ROWS, 0.9))
+    matrix, rewards = reference.chain(DENSE, ROWS[2], ACTIONS)
+    np.testing.assert_array_equal(jddvi.closed_classes(mdp, ACTIONS), reference.closed_classes(matrix))
+
+    def period(t):
+        return mdp.replace(discount=0.5 + t / 4)
+
+    start, mixed = np.eye(NUM_STATES)[20], reference.chain(DENSE, ROWS[2], MIXED)[0]
+    program = jax.jit(lambda mdp: jddvi.state_distributions(mdp, MIXED, start, 2)).lower(mdp).compile()
+    for found in program(mdp), jddvi.state_distributions(period, MIXED, start, 2):
+        np.testing.assert_allclose(found[2], start @ mixed @ mixed, rtol=0, atol=1e-15)
+    assert largest_message(program) <= 42 + 3 * NUM_STATES
+    values = jddvi.backward_induction(period, 2, policy=ACTIONS).values[0]
+    np.testing.assert_allclose(values, rewards + 0.5 * matrix @ rewards, rtol=0, atol=1e-14)
+
+
 def test_solve_and_grad_never_gather_the_table():
     mask, terminal = np.arange(3) != ACTIONS[:, None], np.arange(NUM_STATES) == 20
     whole = catalog.build("successors", *ROWS, 0.9, action_mask=mask, terminal=terminal, terminal_values=3)
