@@ -15,6 +15,7 @@ nav:
       - criteria.md
       - solving.md
       - finite-horizon.md
+      - chains.md
       - derivatives.md
       - examples.md
       - importing.md
