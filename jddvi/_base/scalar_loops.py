@@ -8,7 +8,7 @@ operation by operation instead, a hundred times slower, and so is any loop on an
 import functools
 import inspect
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 from jax import Array, lax
@@ -59,3 +59,27 @@ def sequential(fn: Callable[P, T]) -> Callable[P, T]:
         return jax.custom_batching.sequential_vmap(functools.partial(fn, **options))(*varying.alike(args))
 
     return jax.jit(call, static_argnames=inspect.getfullargspec(fn).kwonlyargs)
+
+
+def by_instance(fn: Callable[..., T], operands: object, vector: Array | None = None) -> T:
+    """`fn(operands, vector)`, which `vmap` runs for one instance after another unless only the vector varies.
+
+    So a batch holds the intermediate results of one instance at a time, or shares those of the operands.
+    """
+    mapped = jax.custom_batching.custom_vmap(fn)
+
+    @mapped.def_vmap
+    def rule(size: int, batched: list[Any], *args: object) -> tuple[T, Any]:
+        leaves, structure = jax.tree.flatten(args)
+        varies = jax.tree.leaves(batched)
+
+        def one(own: dict[int, Array]) -> T:
+            return mapped(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+        if any(jax.tree.leaves(batched[0])):
+            results = lax.map(one, {i: leaf for i, leaf in enumerate(leaves) if varies[i]})
+        else:
+            results = jax.vmap(functools.partial(fn, args[0]))(args[1])
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mapped(*varying.alike((operands, vector)))

@@ -2,6 +2,7 @@
 
 import os
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from jddvi._base import checks
@@ -125,7 +126,7 @@ def _run(
     solved, policy = for_solving(mdp), None if policy is None else check_policy(mdp, policy)
     if guess is not None:
         guess = checks.check_values(guess, "initial_values", mdp.num_states, mdp.dtype)
-    linear = linear_solver(mdp, solved.transitions, policy, searches=True)
+    linear = linear_solver(mdp, solved.transitions, mixes=np.ndim(policy) == 2, searches=True)
     problem = Problem(solved, policy, initial_values=guess, linear=linear)
     return monitor.conclude(
         solve_for_gain(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels

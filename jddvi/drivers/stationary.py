@@ -54,7 +54,10 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
     start = None if initial_distribution is None else check_distribution(mdp, initial_distribution)
     solved, policy = for_solving(mdp), check_policy(mdp, policy)
     shares, apart = _shares(
-        solved, linear_solver(mdp, solved.transitions, policy, searches=False), policy, start
+        solved,
+        linear_solver(mdp, solved.transitions, mixes=np.ndim(policy) == 2, searches=False),
+        policy,
+        start,
     )
     if is_concrete(apart) and np.asarray(apart)[0] >= 0:
         first, second = (

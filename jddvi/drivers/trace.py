@@ -78,7 +78,7 @@ def trace(
         >>> print(*(f"{value:.2f}" for value in run.history[:, 1]))
         0.00 1.00 1.90 2.71
     """
-    problem = Problem.checked(mdp, policy, temperature, method, initial_values)
+    problem = Problem.checked(mdp, policy, temperature, method, initial_values, keeps_method=True)
     check_discounted(mdp, "trace", "Use backward_induction for the iterates of value iteration")
     num_steps = checks.check_count(num_steps, "num_steps", minimum=0)
     record = freeze_record(record, mdp.num_states, mdp.dtype)

@@ -9,7 +9,7 @@ from jax import Array
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import PolicyOperator
 from jddvi.deflation.adaptive import System
-from jddvi.linear.search import Step
+from jddvi.linear.search import Improvement, Step
 
 Pair = tuple[Array, Array]
 Corrector = Callable[[System, Array, Array, Array], Pair]  # as `reduce_residual`
@@ -37,14 +37,14 @@ class LinearSolver(PyTree, abc.ABC):
     """
 
     @abc.abstractmethod
-    def improve(self, step: Step, corrector: Corrector) -> Pair:
-        """The next values of a `Search`, and the products that they took. An iteration uses `corrector`."""
+    def improve(self, step: Step, corrector: Corrector) -> Improvement:
+        """The next values of a `Search`. An iteration uses `corrector`."""
 
     @abc.abstractmethod
     def until(
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
     ) -> Array:
-        """x = rhs + Px, without the rows and columns of the `stopped` states, which the chain must reach."""
+        """x = rhs + γPx, without the rows and columns of the `stopped` states, which the chain must reach."""
 
     @abc.abstractmethod
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:

@@ -26,6 +26,7 @@ SLIGHT_WORK = 64**3 / 3  # is spent on each policy of a search,
 MODEST_WORK = 256**3 / 3  # and this much on a single chain, whatever an iteration would cost
 MOST_WORK, MOST_FILL = 2e9, 2**25  # where the iteration fails
 TRIAL_PRODUCTS, TRIAL_FILL = 200, 2**19  # are risked on an elimination whose cost is not known
+LEAST_DEPTH, LEAST_HORIZON = 500, 4000  # with a discount: in states, and as 1/(1 − γ)
 MOST_ENTRIES = 2**26  # of the rows that are listed
 
 
@@ -39,12 +40,12 @@ class Analysis(NamedTuple):
     rows: OrderedRows | None
 
 
-def linear_solver(mdp: MDP, solved: Storage, policy: Array | None, *, searches: bool) -> LinearSolver:
-    """For the chains of a model, or of one policy. If it `searches`, each policy on the way is solved.
+def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> LinearSolver:
+    """For the chain of any policy, which `mixes` actions or not. If it `searches`, it solves many of them.
 
     `solved` has the model's transitions in the form that is solved, which may have a sink as one more state.
     """
-    size, mixes = solved.num_states, policy is not None and policy.ndim == 2
+    size = solved.num_states
     entries = size * _width(solved) * (solved.num_actions if mixes else 1)
     if not _has_scalar_loops(solved) or entries > MOST_ENTRIES:
         return Iteration()
@@ -68,15 +69,23 @@ def linear_solver(mdp: MDP, solved: Storage, policy: Array | None, *, searches: 
     return Fallback(elimination.replace(most_work=np.float32(2 * order.work)), product_work, False)
 
 
+def direct_solver(mdp: MDP, solved: Storage, *, mixes: bool) -> LinearSolver | None:
+    """Elimination for a discounted model, if its chains are so long and narrow that it beats deflation."""
+    if solved.num_states < LEAST_DEPTH or not is_concrete(mdp.discount):
+        return None
+    if 1 - np.asarray(mdp.discount) > 1 / LEAST_HORIZON or not _has_scalar_loops(solved):
+        return None
+    analysis = _analysis(mdp, with_rows=False)
+    if analysis is None or analysis.order.depth < LEAST_DEPTH:
+        return None
+    solver = linear_solver(mdp, solved, mixes=mixes, searches=True)
+    return solver if solver.is_exact is True else None
+
+
 def ordered_rows(mdp: MDP) -> OrderedRows | None:
     """The rows of a model that one ordered sweep solves, and None for any other."""
     is_small = mdp.transitions.num_states**3 / 3 <= SLIGHT_WORK
-    if (
-        is_small
-        or mdp.num_actions == 1
-        or mdp.stored_discounts is not None
-        or not _has_scalar_loops(mdp.transitions)
-    ):
+    if is_small or mdp.stored_discounts is not None or not _has_scalar_loops(mdp.transitions):
         return None
     analysis = _analysis(mdp, with_rows=True)
     return None if analysis is None else analysis.rows

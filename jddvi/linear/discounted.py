@@ -4,6 +4,7 @@ The solution is returned as x + c, with c a constant. Near γ = 1 that constant 
 would round away the digits of whatever does not depend on it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,10 +18,11 @@ from jddvi._base.numerics import divide, magnitude, midrange, opaque_zeros, unit
 from jddvi.bellman import PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
 from jddvi.deflation.precision import float32_pays, float32_suffices
+from jddvi.linear.base import LinearSolver, Pair
 from jddvi.mdp.episodes import zero_at
 
 Matvec = Callable[[Array], Array]
-Pair = tuple[Array, Array]
+_Solve = Callable[[System, "_Task"], Pair]
 BlockSolver = Callable[[Callable[[Pair], Pair], Pair], Pair]
 
 # The residual that ends a solve, relative to the right-hand side.
@@ -30,10 +32,13 @@ PATIENCE = 3  # rounds without a smaller residual
 SUM_ROUNDINGS = 64  # by which a long sum may be off
 
 
-def solve_linear(chain: PolicyOperator, terminal: Array | None, rhs: Array, budget: Array) -> Pair:
+def solve_linear(
+    direct: LinearSolver | None, chain: PolicyOperator, terminal: Array | None, rhs: Array, budget: Array
+) -> Pair:
     """x and c with (I − γP^π)(x + c) = rhs.
 
     They are NaN if they are not found within `budget` products. So is any derivative, in either mode.
+    The corrections come from deflation, unless there is a `direct` solver.
     """
     inverse_sums = inverse_row_sums(chain)
     # JAX can transpose a product's linearisation, but not its batching rule.
@@ -42,9 +47,16 @@ def solve_linear(chain: PolicyOperator, terminal: Array | None, rhs: Array, budg
     def discounted(x: Array) -> Array:
         return chain.discount * (inverse_sums * product(x))
 
+    def invert(residual: Array, transposed: bool) -> Array:
+        assert direct is not None
+        stopped = jnp.zeros(len(rhs), bool) if terminal is None else terminal
+        return direct.until(fixed, stopped, residual, jnp.array(True), transposed)
+
+    direct, fixed = lax.stop_gradient((direct, chain))
+    solve = functools.partial(_solve, budget=budget, invert=None if direct is None else invert)
     if terminal is None:
-        return _solve_continuing(chain, discounted, rhs, budget)
-    return _solve_episodic(chain, terminal, discounted, rhs, budget), jnp.zeros_like(rhs, shape=())
+        return _solve_continuing(chain, discounted, rhs, solve)
+    return _solve_episodic(chain, terminal, discounted, rhs, solve), jnp.zeros_like(rhs, shape=())
 
 
 def inverse_row_sums(chain: PolicyOperator) -> Array:
@@ -77,7 +89,7 @@ def solve_blocks(
     )
 
 
-def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, budget: Array) -> Pair:
+def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, solve: _Solve) -> Pair:
     """Solve (I − γP^π) x + g = rhs with mean x = 0. Then c = g / (1 − γ)."""
     transitions, discount = lax.stop_gradient((chain.transitions, chain.discount))
     zero = jnp.zeros_like(rhs, shape=())
@@ -91,7 +103,7 @@ def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, bud
         scale = magnitude(sides[0])
         system = System(transitions, discount, up_to_constant=True)
         task = _Task(lambda x: apply((x, zero))[0], divide(sides[0], scale), lambda x: x - x.mean())
-        x, residual = _solve(system, task, budget)
+        x, residual = solve(system, task)
         return scale * x + sides[1], scale * midrange(residual) - (1 - discount) * sides[1]
 
     def adjoint(apply: Callable[[Pair], Pair], sides: Pair) -> Pair:
@@ -109,7 +121,7 @@ def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, bud
             return y + divide(total - y.sum(), weights.sum()) * weights
 
         system = System(transitions.transposed(), discount, transposed=True)
-        y, _ = _solve(system, _Task(lambda y: apply((y, zero))[0], source, with_right_sum), budget)
+        y, _ = solve(system, _Task(lambda y: apply((y, zero))[0], source, with_right_sum))
         return scale * y, excess
 
     x, gain = solve_blocks(bordered, (rhs, zero), forward, adjoint)
@@ -117,19 +129,19 @@ def _solve_continuing(chain: PolicyOperator, discounted: Matvec, rhs: Array, bud
 
 
 def _solve_episodic(
-    chain: PolicyOperator, terminal: Array, discounted: Matvec, rhs: Array, budget: Array
+    chain: PolicyOperator, terminal: Array, discounted: Matvec, rhs: Array, solve: _Solve
 ) -> Array:
     """Terminal states are solved by themselves, so that the others need not pay for 1/(1 − γ)."""
     transitions, discount = lax.stop_gradient((chain.transitions, chain.discount))
     discounts = jnp.where(terminal, 0, discount)
 
     def solver(transposed: bool) -> Callable[[Matvec, Array], Array]:
-        def solve(apply: Matvec, rhs: Array) -> Array:
+        def scaled(apply: Matvec, rhs: Array) -> Array:
             system = System(transitions.transposed() if transposed else transitions, discounts, transposed)
             scale = system.measure(rhs)
-            return scale * _solve(system, _Task(apply, divide(rhs, scale), lambda x: x), budget)[0]
+            return scale * solve(system, _Task(apply, divide(rhs, scale), lambda x: x))[0]
 
-        return solve
+        return scaled
 
     def matvec(x: Array) -> Array:
         return x - zero_at(terminal, discounted(zero_at(terminal, x)))
@@ -158,7 +170,7 @@ class _Round(NamedTuple):
     used: Array
 
 
-def _solve(system: System, task: _Task, budget: Array) -> Pair:
+def _solve(system: System, task: _Task, budget: Array, invert: Callable[[Array, bool], Array] | None) -> Pair:
     """Returns x, or NaN, and its residual."""
     size, dtype = len(task.rhs), task.rhs.dtype
 
@@ -172,7 +184,10 @@ def _solve(system: System, task: _Task, budget: Array) -> Pair:
             return (last.size > tolerance(last.x)) & (last.stalls < PATIENCE) & (last.used < budget)
 
         def correct(last: _Round) -> _Round:
-            step, products = reduce_residual(system, last.residual, tolerance(last.x) / 2, ROUND)
+            if invert is None:
+                step, products = reduce_residual(system, last.residual, tolerance(last.x) / 2, ROUND)
+            else:
+                step, products = invert(system.deflate(last.residual), system.transposed), np.int32(1)
             x = task.fix_constant(last.x + step)
             residual = task.rhs - task.matvec(x)
             size = system.measure(residual)
@@ -184,7 +199,7 @@ def _solve(system: System, task: _Task, budget: Array) -> Pair:
         return varying.while_loop(unfinished, correct, _Round(x, residual, size, size, zero, zero))
 
     x = task.fix_constant(varying.vary(opaque_zeros(size, dtype), varying.varying_axes(task.rhs)))
-    if float32_pays(size, dtype):
+    if invert is None and float32_pays(size, dtype):
         float32_budget = jnp.where(float32_suffices(system.discount.max()), budget, 0)
         x = rounds(system.replace(in_float32=True), x, float32_budget).x
     last = rounds(system, x, budget)

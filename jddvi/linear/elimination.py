@@ -1,5 +1,6 @@
 """Linear solves by elimination, which are as accurate for a slow chain as for a fast one."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,15 +10,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
-from jddvi._base.batching import when
 from jddvi._base.numerics import divide, extremes, take, unit_roundoff
 from jddvi._base.pytree import static
+from jddvi._base.scalar_loops import by_instance
 from jddvi._base.types import T
 from jddvi.bellman import PolicyOperator
 from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
 from jddvi.linear.discounted import inverse_row_sums
 from jddvi.linear.factors import Triangles, factorize, scaled, substitute, visits_between_roots
-from jddvi.linear.search import Step
+from jddvi.linear.search import Improvement, Step
 from jddvi.transitions import Storage
 
 PRODUCTS = 30  # what an elimination counts as
@@ -113,53 +114,88 @@ class Elimination(LinearSolver):
     def places(self) -> Array | None:
         return self.inverse
 
-    def improve(self, step: Step, corrector: Corrector) -> Pair:
-        values = when(~step.is_over, lambda: self._evaluate(step), otherwise=step.at.values)
-        return values, jnp.where(step.is_over, 0, np.int32(PRODUCTS))
+    def improve(self, step: Step, corrector: Corrector) -> Improvement:
+        def improve(operands: tuple[Elimination, Step], _: None) -> Improvement:
+            solver, step = operands
+            unchanged = Improvement(step.at.values, np.int32(0), np.array(np.nan, step.gap.dtype))
+            return varying.cond(step.is_over, lambda: unchanged, lambda: solver._evaluate(step))
+
+        return by_instance(improve, (self, step))
 
     def until(
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
     ) -> Array:
-        factors = self._factors(Rows.of(chain.transitions), stopped, 1 - chain.discount)
-        return jnp.where(trusted & factors.has_sound_pivots, factors.solve(rhs, transposed), jnp.nan)
+        return self._run(Elimination._until, trusted, (chain, stopped), rhs, transposed=transposed)
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
-        rows, dtype = Rows.of(chain.transitions), chain.dtype
-
-        def attempt(carry: tuple[Array, Array, Limit]) -> tuple[Array, Array, Limit]:
-            floor, _, earlier = carry
-            classes = self._classes(rows, floor)
-            shares, entries = classes.limit(chain, start, transposed=True), classes.factors.triangles.entries
-            is_same = jnp.abs(shares - earlier.shares) <= 8 * unit_roundoff(dtype) * shares + floor**0.5
-            is_first = floor == np.finfo(dtype).tiny
-            shares = jnp.where(is_first, shares, jnp.where(is_same.all(), earlier.shares, jnp.nan))
-            may_have_underflowed = ((entries > 0) & (entries < _least_sound(dtype))).any()
-            return (
-                SECOND_FLOOR * floor,
-                is_first & may_have_underflowed,
-                Limit(shares, classes.modes, np.True_),
-            )
-
-        unknown = Limit(jnp.full_like(start, jnp.nan), jnp.zeros(len(start), bool), np.True_)
-        first = jnp.array(np.finfo(dtype).tiny), trusted, unknown
-        found = varying.while_loop(lambda carry: carry[1], attempt, first)[2]
-        return found._replace(shares=jnp.where(jnp.isfinite(found.shares).all(), found.shares, jnp.nan))
+        return self._run(Elimination._limit, trusted, (chain,), start)
 
     def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
+        lasting, passing = self._run(Elimination._split, trusted, (chain,), vector, transposed=transposed)
+        return lasting, jnp.where(
+            trusted & ~vector.any(), 0, passing
+        )  # of zeros it is known, even if D is not
+
+    def _run(
+        self,
+        method: Callable[..., T],
+        trusted: Array,
+        operands: tuple[object, ...],
+        vector: Array,
+        **options: bool,
+    ) -> T:
+        """A batch never holds the factors of all its chains. One that is not trusted fails at once."""
+        solver = self.replace(most_work=jnp.where(trusted, self.most_work, -1))
+        return by_instance(lambda given, x: method(*given, x, **options), (solver, *operands), vector)
+
+    def _until(self, chain: PolicyOperator, stopped: Array, rhs: Array, *, transposed: bool) -> Array:
+        rows, gap = Rows.of(chain.transitions), 1 - chain.discount
+        stays = rows.is_absorbing & ~stopped  # as columns, such states would fill the factors
+        factors = self._factors(rows, stopped | stays, gap)
+        moves = jnp.where(stopped | stays, 0, chain.discount * inverse_row_sums(chain))
+        if transposed:
+            x = factors.solve(rhs, transposed)
+            x = jnp.where(stays, (rhs + chain.rmatvec(moves * x)) / gap, x)
+        else:
+            known = jnp.where(stays, rhs / gap, 0)
+            x = factors.solve(jnp.where(stays, known, rhs + moves * chain.matvec(known)))
+        return jnp.where(factors.has_sound_pivots & jnp.isfinite(x).all(), x, jnp.nan)
+
+    def _limit(self, chain: PolicyOperator, start: Array) -> Limit:
+        """If an entry of the factors may have underflowed, a second floor shows whether that matters."""
+        rows, info = Rows.of(chain.transitions), np.finfo(chain.dtype)
+
+        def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            _, floor, first_shares, _ = carry
+            classes, is_first = self._classes(rows, floor), floor == info.tiny
+            shares, triangles = classes.limit(chain, start, transposed=True), classes.factors.triangles
+            is_same = jnp.abs(shares - first_shares) <= 4 * info.eps * jnp.abs(shares) + info.tiny**0.5
+            is_sound = triangles.is_complete & jnp.isfinite(shares).all() & (is_first | is_same.all())
+            shares = jnp.where(is_sound, jnp.where(is_first, shares, first_shares), jnp.nan)
+            is_doubtful = ((triangles.entries > 0) & (triangles.entries < _least_sound(chain.dtype))).any()
+            return (
+                is_first & is_sound & is_doubtful,
+                SECOND_FLOOR * floor,
+                shares,
+                classes.modes & triangles.is_complete,
+            )
+
+        first = jnp.array(True), jnp.array(info.tiny), start, jnp.zeros(len(start), bool)
+        return Limit(*varying.while_loop(lambda carry: carry[0], attempt, first)[2:], jnp.array(True))
+
+    def _split(self, chain: PolicyOperator, vector: Array, *, transposed: bool) -> Pair:
         """D = (I − P*) N (I − P*), where N counts the visits until the chain reaches the mode of a class."""
-        rows = Rows.of(chain.transitions)
-        classes = self._classes(rows, np.finfo(chain.dtype).tiny)
+        classes = self._classes(rows := Rows.of(chain.transitions))
         # The errors grow with the time to reach the stopped states, and that is least for the modes.
         factors = self._factors(rows, modes := classes.modes, 0)
-        longest = extremes(factors.solve(jnp.ones_like(vector)))[1]
+        longest = extremes(factors.solve(jnp.ones(len(modes), chain.dtype)))[1]
         is_accurate = factors.has_sound_pivots & (unit_roundoff(chain.dtype) * longest <= MOST_ERROR)
 
-        lasting = jnp.where(trusted, classes.limit(chain, vector, transposed), jnp.nan)
+        lasting = classes.limit(chain, vector, transposed)
         passing = factors.solve(jnp.where(modes, 0, vector - lasting), transposed)
-        passing -= classes.limit(chain, passing, transposed)
-        return lasting, jnp.where(is_accurate | (trusted & ~vector.any()), passing, jnp.nan)
+        return lasting, jnp.where(is_accurate, passing - classes.limit(chain, passing, transposed), jnp.nan)
 
-    def _evaluate(self, step: Step) -> Array:
+    def _evaluate(self, step: Step) -> Improvement:
         """x = γ(r + Px) + (1 − γ)V. It has no subtraction of V, which a slow chain would amplify."""
         at, u = step.at, unit_roundoff(step.gap.dtype)
         assert at.evaluation is not None
@@ -176,15 +212,14 @@ class Elimination(LinearSolver):
 
         known = (rows.probs * take(jnp.where(stops, rewards, 0), rows.next_states)).sum(axis=1)
         rhs = jnp.where(stops, rewards, (1 - gap) * (rewards + known) + gap * at.values)
-        if at.system.up_to_constant:  # without the gain, or the constant gain / gap would take all digits
-            rhs -= gap * extremes(factors.solve(rhs))[1]
-        return take(factors.solve(rhs), members)
+        # The gain is taken out, or the constant gain / gap would take all the digits.
+        gain = gap * extremes(factors.solve(rhs))[1] if at.system.up_to_constant else jnp.zeros_like(gap)
+        return Improvement(take(factors.solve(rhs - gain), members), jnp.int32(PRODUCTS), gain)
 
-    def _classes(self, rows: Rows, floor: ArrayLike) -> Classes:
-        is_absorbing, size = rows.is_absorbing, len(rows.probs)
-        factors = self._factors(rows, is_absorbing, 0, floor)
+    def _classes(self, rows: Rows, floor: Array | None = None) -> Classes:
+        factors = self._factors(rows, is_absorbing := rows.is_absorbing, 0, floor)
         digits, exponents, labels = _permuted(visits_between_roots(factors.triangles), self.inverse)
-        own = jnp.arange(size, dtype=np.int32) if self.inverse is None else self.inverse
+        own = jnp.arange(len(labels), dtype=np.int32) if self.inverse is None else self.inverse
         labels, digits = jnp.where(is_absorbing, own, labels), jnp.where(is_absorbing, 1, digits)
         weights = scaled(digits, exponents - _by_class(exponents, labels, "max"))
         shares = divide(weights, _by_class(weights, labels, "add"))

@@ -17,7 +17,7 @@ from jddvi.bellman import PolicyOperator
 from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
 from jddvi.linear.elimination import Elimination
 from jddvi.linear.iteration import Iteration
-from jddvi.linear.search import Step
+from jddvi.linear.search import Improvement, Step
 
 
 class Fallback(LinearSolver):
@@ -41,45 +41,46 @@ class Fallback(LinearSolver):
     def after(self, limit: Limit) -> "Fallback":
         return self.replace(needs_elimination=limit.is_exact)
 
-    def improve(self, step: Step, corrector: Corrector) -> Pair:
-        values, used = Iteration().improve(step, corrector)
+    def improve(self, step: Step, corrector: Corrector) -> Improvement:
+        values, used, _ = iterated = Iteration().improve(step, corrector)
         if not self.helps_searches:
-            return values, used
+            return iterated
         elimination = self.elimination.replace(most_work=self.product_work * used.astype(np.float32))
-        exact, more = elimination.improve(step._replace(is_over=used < step.budget), corrector)
-        return jnp.where((more > 0) & jnp.isfinite(exact).all(), exact, values), used + more
+        exact, more, _ = elimination.improve(step._replace(is_over=used < step.budget), corrector)
+        return Improvement(jnp.where((more > 0) & jnp.isfinite(exact).all(), exact, values), used + more)
 
     def until(
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
     ) -> Array:
-        return self._in_turn(lambda solver: solver.until(chain, stopped, rhs, trusted, transposed), trusted)
+        return self._in_turn(
+            lambda solver, trusted: solver.until(chain, stopped, rhs, trusted, transposed), trusted
+        )
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
-        return self._in_turn(lambda solver: solver.limit(chain, start, trusted), trusted)
+        return self._in_turn(lambda solver, trusted: solver.limit(chain, start, trusted), trusted)
 
     def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
         iterated = Iteration().split(chain, vector, trusted & ~self.is_exact, transposed)
         return when(
             trusted & self.is_exact,
-            lambda: self.elimination.split(chain, vector, trusted, transposed),
+            lambda: self.elimination.split(chain, vector, trusted & self.is_exact, transposed),
             otherwise=iterated,
         )
 
-    def _in_turn(self, solve: Callable[[LinearSolver], T], trusted: Array) -> T:
+    def _in_turn(self, solve: Callable[[LinearSolver, Array], T], trusted: Array) -> T:
         """Iterate briefly, then eliminate, and then iterate to the end, until the first result is not NaN."""
         brief = jnp.asarray(self.elimination.most_work / self.product_work).astype(np.int32)  # type: ignore[operator]
 
-        def has_failed(result: T) -> Array:
+        def is_due(result: T) -> Array:
             return trusted & jnp.isnan(jax.tree.leaves(result)[0]).any()
 
-        def attempt(carry: tuple[Array, T]) -> tuple[Array, T]:
-            is_first = carry[0] == 0
-            result = solve(Iteration(jnp.where(is_first, brief, MOST_STEPS)))
-            eliminated = when(
-                is_first & has_failed(result), lambda: solve(self.elimination), otherwise=result
-            )
-            return carry[0] + 1, eliminated
+        def attempt(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
+            is_first, goes_on, _ = carry
+            result = solve(Iteration(jnp.where(is_first, brief, MOST_STEPS)), goes_on & trusted)
+            eliminates = is_first & is_due(result)
+            result = when(eliminates, lambda: solve(self.elimination, eliminates), otherwise=result)
+            return jnp.array(False), is_first & is_due(result), result
 
-        empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(solve, self.elimination))
-        turns = jnp.int32(0), empty
-        return varying.while_loop(lambda c: (c[0] == 0) | ((c[0] == 1) & has_failed(c[1])), attempt, turns)[1]
+        shapes = jax.eval_shape(solve, Iteration(), trusted)
+        start = jnp.array(True), jnp.array(True), jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return varying.while_loop(lambda carry: carry[1], attempt, start)[2]

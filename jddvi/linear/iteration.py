@@ -13,7 +13,7 @@ from jddvi.deflation.adaptive import System, reduce_residual
 from jddvi.graph.reach import ancestors, class_roots
 from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
 from jddvi.linear.discounted import SUM_ROUNDINGS, inverse_row_sums
-from jddvi.linear.search import Equation, Linearization, Search, Step
+from jddvi.linear.search import Equation, Improvement, Linearization, Search, Step
 from jddvi.transitions.base import Product
 
 MOVING = 0.9  # the chance that the lazy chain takes a step
@@ -44,12 +44,12 @@ class Iteration(LinearSolver):
     def is_exact(self) -> bool:
         return False
 
-    def improve(self, step: Step, corrector: Corrector = reduce_residual) -> Pair:
+    def improve(self, step: Step, corrector: Corrector = reduce_residual) -> Improvement:
         at, gap = step.at, jnp.maximum(step.gap, LEAST_GAP * unit_roundoff(step.gap.dtype))
         system = at.system.replace(discount=at.system.discount * (1 - gap))
         residual = at.residual - step.penalty * at.system.discount
         correction, used = corrector(system, residual, step.target, step.budget)
-        return at.values + correction, used
+        return Improvement(at.values + correction, used)
 
     def until(
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool

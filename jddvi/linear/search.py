@@ -86,6 +86,14 @@ class Step(NamedTuple):
     is_over: Array
 
 
+class Improvement(NamedTuple):
+    """A linear solver's answer to a `Step`. For the average, a direct one finds the policy's `gain` too."""
+
+    values: Array
+    num_matvecs: Array
+    gain: ArrayLike = np.nan
+
+
 class Equation(PyTree, abc.ABC):
     """A Bellman equation with no discount."""
 
@@ -102,7 +110,7 @@ class Search(PyTree):
     """A search under way.
 
     Attributes:
-        values: the next point to look at.
+        values: the next point to look at, and `gain` as in the `Improvement` that led there.
         best: the point with the least `size` so far, and its `rounding`.
         first: the size of the first residual, and `last` that of the latest.
         gap: 1 − γ, for a residual as large as the first.
@@ -113,6 +121,7 @@ class Search(PyTree):
     """
 
     values: Array
+    gain: Array
     faults: Array
     best: Array
     size: Array
@@ -135,6 +144,7 @@ class Search(PyTree):
         none = jnp.int32(0)
         return cls(
             values=values,
+            gain=jnp.array(np.nan, values.dtype),
             faults=jnp.zeros(len(values), bool),
             best=values,
             size=infinity,
@@ -172,7 +182,7 @@ class Search(PyTree):
         equation: Equation,
         aim: Callable[["Search"], Array],
         gives_up: Callable[["Search"], Array],
-        improve: Callable[[Step], tuple[Array, Array]],
+        improve: Callable[[Step], Improvement],
         most_steps: ArrayLike = MOST_STEPS,
     ) -> "Search":
         """Step until the size is within `aim`, the search `gives_up`, or it has taken `most_steps` more."""
@@ -192,7 +202,7 @@ class Search(PyTree):
             gap = search.gap * jnp.fmin(1, size / search.first)
             # Values above the solution favour policies that delay the end, and those converge slowly.
             penalty = jnp.where(at.penalises_steps & ~is_over & ~search.is_at_floor, STEP_PENALTY * target, 0)
-            values, used = improve(Step(at, gap, target, budget, penalty, is_over))
+            values, used, gain = improve(Step(at, gap, target, budget, penalty, is_over))
 
             # Where the solves succeed, a better policy may still be spreading by one state in each step.
             is_spreading = (
@@ -204,6 +214,7 @@ class Search(PyTree):
             is_held_back = (horizon * gap > 1 / 16) & (search.idle_steps > 0)
             return search.replace(
                 values=jnp.where(is_over, at.values, values),
+                gain=jnp.where(is_over, search.gain, gain),
                 last=size,
                 first=jnp.where(search.first == 0, size, search.first),
                 gap=jnp.where(is_held_back, search.gap / 4, search.gap),

@@ -17,8 +17,8 @@ from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount, policy_operator
 from jddvi.deflation.adaptive import System, reduce_residual
 from jddvi.graph.reach import ancestors, closure, leads_into
-from jddvi.linear.base import LinearSolver
-from jddvi.linear.discounted import Pair, inverse_row_sums
+from jddvi.linear.base import LinearSolver, Pair
+from jddvi.linear.discounted import inverse_row_sums
 from jddvi.linear.iteration import MOVING, Lazy
 from jddvi.linear.search import Equation, Evaluation, Linearization, Search
 from jddvi.linear.undiscounted import deviation, limit, refined
@@ -101,12 +101,38 @@ class AverageSolver(PyTree):
         room = self.limits.tol - search.rounding
         return jnp.where(room > 0, 1.9 * room, search.rounding)
 
+    def gain(self, run: Search, residual: Array) -> tuple[Array, Array]:
+        """The gain, and twice its distance from the farther of the extremes of the residual.
+
+        Those extremes have the rounding of the relative values, which grow with the time that the chain takes
+        to mix. An elimination's gain does not.
+        """
+        low, high = extremes(residual)
+        if self.linear.is_exact is not True:
+            return midrange(residual), high - low
+        is_better = (
+            self.limits.is_automatic & run.is_at_floor & (run.last <= 4 * run.rounding) & (run.num_steps > 0)
+        )
+        gain = jnp.where(
+            is_better, jnp.clip(run.gain, low - run.rounding, high + run.rounding), midrange(residual)
+        )
+        return gain, jnp.where(is_better, 2 * jnp.maximum(high - gain, gain - low), high - low)
+
     def advance(self, run: Search, most_steps: ArrayLike) -> Search:
         def gives_up(search: Search) -> Array:
             return self.limits.end(search) | search.faults.any() | ~self.equation.operator.is_valid
 
+        def aim(search: Search) -> Array:
+            """An exact gain takes one more step, from values that are right already."""
+            goes_on = (
+                (self.linear.is_exact is True)
+                & self.limits.is_automatic
+                & (search.last > 4 * search.rounding)
+            )
+            return jnp.where(goes_on & (search.size > 0), 0, self.aim(search))
+
         improve = functools.partial(self.linear.improve, corrector=reduce_residual)
-        return run.advance(self.equation, self.aim, gives_up, improve, most_steps)
+        return run.advance(self.equation, aim, gives_up, improve, most_steps)
 
     def glance(self, run: Search) -> Glance:
         bound, can_resume = _bound(run.size, run.rounding), self.equation.operator.is_valid
@@ -162,7 +188,8 @@ def _finish(problem: Problem, solver: AverageSolver, search: Search) -> AverageS
     chain = chain_without_discount(mdp, visible(mdp, actions) if problem.policy is None else problem.policy)
     assert chain.rewards is not None
 
-    bound = _bound(span(backup.residual), solver.equation.rounding(backup))
+    gain, spread = solver.gain(search, backup.residual)
+    bound = _bound(spread, solver.equation.rounding(backup))
     is_unfinished = (search.size > solver.aim(search)) & ~search.has_settled
     status = Outcome(
         is_valid=operator.is_valid,
@@ -175,9 +202,7 @@ def _finish(problem: Problem, solver: AverageSolver, search: Search) -> AverageS
         is_multichain=search.faults.any(),
     ).status(solver.limits)
     trusted = has_derivatives(status)
-    gain, values = gain_and_values(
-        problem.linear, chain, midrange(backup.residual), search.best - search.best[0], trusted
-    )
+    gain, values = gain_and_values(problem.linear, chain, gain, search.best - search.best[0], trusted)
     invalid = jnp.where(operator.is_valid, 0, jnp.nan).astype(mdp.dtype)
     return AverageSolution(
         gain=gain + invalid,

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -9,8 +10,7 @@ from jddvi._base.pytree import PyTree, static
 from jddvi._base.types import Numbers
 from jddvi.deflation.precision import corrects_in_float32
 from jddvi.linear.base import LinearSolver
-from jddvi.linear.choice import linear_solver, ordered_rows
-from jddvi.linear.iteration import Iteration
+from jddvi.linear.choice import direct_solver, linear_solver, ordered_rows
 from jddvi.linear.ordered import OrderedRows
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
@@ -19,6 +19,7 @@ from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_model, check_state_values, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
+from jddvi.methods.exact_evaluation import ExactEvaluation
 from jddvi.methods.stepping import check_steps
 
 
@@ -31,9 +32,8 @@ class Problem(PyTree):
     method: Method = dataclasses.field(default_factory=PolicyIteration)
     initial_values: Array | None = None
     in_float32: bool | None = static(default=False)  # see `Loop`
-    # Without a discount: what solves a policy's chain, and the rows if one sweep solves the whole model.
-    linear: LinearSolver = dataclasses.field(default_factory=Iteration)
-    ordered_rows: OrderedRows | None = None
+    linear: LinearSolver | None = None  # of a policy's chain. With a discount, None stands for deflation.
+    ordered_rows: OrderedRows | None = None  # if one sweep finds the total reward
 
     @classmethod
     def checked(
@@ -43,22 +43,26 @@ class Problem(PyTree):
         temperature: ArrayLike | None,
         method: Method | None,
         initial_values: Numbers | None,
+        *,
+        keeps_method: bool = False,
     ) -> "Problem":
+        """Unless it `keeps_method`, the default evaluates by elimination where that is faster."""
         check_model(mdp)
         if policy is not None:
             policy = check_policy(mdp, policy)
         if initial_values is not None:
             initial_values = check_state_values(mdp, initial_values, "initial_values")
+        may_eliminate = method is None and not keeps_method
         if method is None:
             method = PolicyIteration() if policy is None else AdaptiveDDVI()
         check_steps(method, "method", "VI")
         temperature = check_temperature(mdp, temperature, policy)
         solved = with_one_discount(for_solving(mdp))
-        in_float32 = corrects_in_float32(solved.transitions, solved.discount)
-        problem = cls(solved, policy, temperature, method, initial_values, in_float32)
-        if not mdp.is_undiscounted:
-            return problem
-        rows = ordered_rows(mdp) if policy is None else None
-        return problem.replace(
-            linear=linear_solver(mdp, solved.transitions, policy, searches=True), ordered_rows=rows
-        )
+        problem = cls(solved, policy, temperature, method, initial_values)
+        mixes = temperature is not None or np.ndim(policy) == 2
+        if mdp.is_undiscounted:
+            linear = linear_solver(mdp, solved.transitions, mixes=mixes, searches=True)
+            return problem.replace(linear=linear, ordered_rows=ordered_rows(mdp) if policy is None else None)
+        if may_eliminate and (direct := direct_solver(mdp, solved.transitions, mixes=mixes)):
+            return problem.replace(linear=direct, method=PolicyIteration(ExactEvaluation(direct)))
+        return problem.replace(in_float32=corrects_in_float32(solved.transitions, solved.discount))

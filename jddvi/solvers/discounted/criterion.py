@@ -10,6 +10,7 @@ from jddvi._base.numerics import MOST_STEPS, extremes, magnitude, nearest_to_zer
 from jddvi._base.pytree import PyTree
 from jddvi.bellman.builders import build_operator
 from jddvi.bellman.operators import Backup, ControlOperator, PolicyOperator
+from jddvi.linear.base import LinearSolver
 from jddvi.linear.discounted import solve_linear
 from jddvi.mdp.stored import pad_states
 from jddvi.mdp.validation import check_discounted
@@ -60,12 +61,14 @@ class Reading(NamedTuple):
 class Discounted(Differentiable):
     """V = Σ_t γ^t r_t, prepared for a solve. It tells what a backup proves; methods see only its operator."""
 
+    direct: LinearSolver | None = None
+
     @classmethod
     def of(cls, problem: Problem) -> "Discounted":
         check_discounted(
             problem.mdp, "the discounted criterion", "Use solve or evaluate for the total reward"
         )
-        return cls(*build_operator(problem.mdp, problem.policy, problem.temperature))
+        return cls(*build_operator(problem.mdp, problem.policy, problem.temperature), problem.linear)
 
     @property
     def gap(self) -> Array:
@@ -164,7 +167,7 @@ class Discounted(Differentiable):
 
     def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
         budget = jnp.where(trusted, lax.stop_gradient(self).step_budget, 0)
-        return solve_linear(chain, self.ends.terminal, rhs, budget)
+        return solve_linear(self.direct, chain, self.ends.terminal, rhs, budget)
 
     @property
     def _unit(self) -> float:

@@ -22,7 +22,7 @@ from jddvi.graph.plateaus import merge_plateaus
 from jddvi.linear.base import Corrector, LinearSolver
 from jddvi.linear.iteration import Iteration
 from jddvi.linear.ordered import OrderedRows
-from jddvi.linear.search import Search, Step
+from jddvi.linear.search import Improvement, Search, Step
 from jddvi.methods.base import Method
 from jddvi.methods.stepping import traits_of
 from jddvi.solvers.limits import RELATIVE_TOLERANCE, Limits
@@ -181,21 +181,21 @@ class Encloser(PyTree):
             costs_rounding=run.phase == Phase.POLICY,
         )
 
-    def _improve(self, problem: Quotient, is_for_values: Array, step: Step) -> tuple[Array, Array]:
+    def _improve(self, problem: Quotient, is_for_values: Array, step: Step) -> Improvement:
         traits, rows = traits_of(self.method), self.ordered_rows
         assert traits.undiscounted is not None
 
-        def solve(step: Step, corrector: Corrector = reduce_residual) -> tuple[Array, Array]:
+        def solve(step: Step, corrector: Corrector = reduce_residual) -> Improvement:
             if rows is None:
                 return self.linear.improve(step, corrector)
             values = when(~step.is_over, lambda: problem.sweep(rows, step.at), otherwise=step.at.values)
-            return values, jnp.where(step.is_over, 0, np.int32(problem.num_actions))
+            return Improvement(values, jnp.where(step.is_over, 0, np.int32(problem.num_actions)))
 
         if traits.cannot_diverge:
             return solve(step, traits.undiscounted)
         # Value iteration would take as long again for each bound.
         iterate = functools.partial(Iteration().improve, corrector=traits.undiscounted)
-        return varying.cond(is_for_values, iterate, solve, step)
+        return Improvement(*varying.cond(is_for_values, lambda: iterate(step)[:2], lambda: solve(step)[:2]))
 
     def _aim(self, run: Enclosure, search: Search) -> Array:
         """A residual that should meet the tolerance, or one that proves a bound."""
