@@ -1,0 +1,119 @@
+"""Taking nodes out of a graph, together with all that cannot avoid them.
+
+A call to NumPy or SciPy costs as much as hundreds of steps in Python, and a deep graph would need one for
+each state. So wide steps are taken on arrays, and narrow ones node by node.
+"""
+
+import functools
+import heapq
+
+import numpy as np
+import scipy.sparse as sp
+
+WIDE = 128  # nodes, or edges into one node, from which arrays are faster
+FIRST_LIMIT = 8  # the nodes that a local search may visit at first, for each pair of its state
+SEARCH_SHARE, LEAST_SEARCH = 64, 2000  # local searches give up after 1/64 of the edges, or after this many
+
+
+class Pruning:
+    """The nodes that are left during one search. The edges are as in a `Graph`.
+
+    Attributes:
+        support: how many successors each node may lose: a state all its pairs, and any other node only one.
+    """
+
+    def __init__(self, sources: np.ndarray, starts: np.ndarray, support: np.ndarray) -> None:
+        self.sources, self.starts, self.support = sources, starts, support
+        self._views = sources.data, starts.data, support.data  # these give Python's own integers
+
+    def remove(self, nodes: np.ndarray) -> None:
+        """Take out these distinct nodes, and then all that cannot avoid them."""
+        support, starts = self.support, self.starts
+        support[nodes] = 0
+        while len(nodes):
+            if len(nodes) < WIDE:
+                nodes = np.array(self._remove_singly(nodes.tolist(), WIDE, set()), int)
+            counts = starts[nodes + 1] - starts[nodes]
+            edges = np.repeat(starts[nodes] + counts - np.cumsum(counts), counts)
+            parents = self.sources[edges + np.arange(len(edges))]
+            parents, losses = np.unique(parents[support.take(parents) > 0], return_counts=True)
+            support[parents] -= losses
+            nodes = parents[support[parents] <= 0]
+
+    def peel(self, states: np.ndarray, goals: np.ndarray | None) -> None:
+        """Find small closed sets around states that have lost a pair, and remove the ways into them.
+
+        With `goals`, a closed set that has none is removed itself. Either makes more states lose a pair. The
+        smallest searches go first, as in the lock-step search of Chatterjee and Henzinger.
+        """
+        sources, starts, support = self._views
+        is_goal = (np.zeros(len(support), bool) if goals is None else goals).data
+        is_done = bytearray(len(support))
+        queue = sorted((FIRST_LIMIT * support[state], state) for state in states.tolist())
+        credit = budget = max(len(sources) // SEARCH_SHARE, LEAST_SEARCH)
+        while queue and credit > 0:
+            limit, state = heapq.heappop(queue)
+            if is_done[state] or support[state] <= 0:
+                continue
+            found, is_closed, work = self._explore(state, min(limit, budget), is_goal)
+            credit -= work
+            if not is_closed:
+                if len(found) > limit:
+                    heapq.heappush(queue, (4 * limit, state))
+                continue
+            lost = found
+            if goals is None:
+                lost = set()
+                for node in found:
+                    is_done[node] = True
+                    lost.update(sources[starts[node] : starts[node + 1]])
+                lost -= found
+            stack = [node for node in lost if support[node] > 0]
+            for node in stack:
+                support[node], credit = 0, budget
+            touched: set[int] = set()
+            self._remove_singly(stack, len(sources) + len(support), touched)
+            for node in touched:
+                heapq.heappush(queue, (FIRST_LIMIT * support[node], node))
+
+    def _explore(self, state: int, limit: int, is_goal: memoryview) -> tuple[set[int], bool, int]:
+        """Nodes that a state leads to, whether those are all and none is a goal, and the edges tried."""
+        (targets, starts), support = self._forward, self._views[2]
+        found, stack, work = {state}, [state], 1
+        for node in stack:
+            if len(found) > limit or is_goal[node]:
+                return found, False, work
+            successors = targets[starts[node] : starts[node + 1]]
+            work += len(successors)
+            for successor in successors:
+                if support[successor] > 0 and successor not in found:
+                    found.add(successor)
+                    stack.append(successor)
+        return found, True, work
+
+    def _remove_singly(self, stack: list[int], width: int, touched: set[int]) -> list[int]:
+        """Go on from removed nodes until the work is this wide, and return the nodes still to go on from.
+
+        The states that lose a pair and keep another are added to `touched`.
+        """
+        sources, starts, support = self._views
+        while 0 < len(stack) < width:
+            node = stack.pop()
+            parents = sources[starts[node] : starts[node + 1]]
+            if len(parents) >= width:
+                return [*stack, node]
+            for parent in parents:
+                if (left := support[parent]) > 0:
+                    support[parent] = left - 1
+                    if left == 1:
+                        stack.append(parent)
+                    else:
+                        touched.add(parent)
+        return stack
+
+    @functools.cached_property
+    def _forward(self) -> tuple[memoryview, memoryview]:
+        """The second node of each edge, and where the edges out of each node begin."""
+        parts = np.ones(len(self.sources), bool), self.sources, self.starts
+        edges = sp.csc_array(parts, shape=(len(self.support),) * 2).tocsr()
+        return edges.indices.data, edges.indptr.data
