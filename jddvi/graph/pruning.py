@@ -22,8 +22,9 @@ class Pruning:
         support: how many successors each node may lose: a state all its pairs, and any other node only one.
     """
 
-    def __init__(self, sources: np.ndarray, starts: np.ndarray, support: np.ndarray) -> None:
+    def __init__(self, sources: np.ndarray, starts: np.ndarray, support: np.ndarray, num_pairs: int) -> None:
         self.sources, self.starts, self.support = sources, starts, support
+        self._first_pair = len(support) - num_pairs
         self._views = sources.data, starts.data, support.data  # these give Python's own integers
 
     def remove(self, nodes: np.ndarray) -> None:
@@ -96,13 +97,16 @@ class Pruning:
 
         The states that lose a pair and keep another are added to `touched`.
         """
-        sources, starts, support = self._views
+        (sources, starts, support), first_pair = self._views, self._first_pair
         while 0 < len(stack) < width:
             node = stack.pop()
             parents = sources[starts[node] : starts[node + 1]]
             if len(parents) >= width:
                 return [*stack, node]
             for parent in parents:
+                if parent >= first_pair and support[parent] > 0:  # its one parent is its state
+                    support[parent] = 0
+                    parent = sources[starts[parent]]
                 if (left := support[parent]) > 0:
                     support[parent] = left - 1
                     if left == 1:

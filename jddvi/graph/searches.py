@@ -116,7 +116,7 @@ class Graph(NamedTuple):
         self.states(support)[:] *= np.bincount(self.owners[self.pairs(within)], minlength=self.num_states)
         if goals is not None:
             support[goals] += 1
-        left = Pruning(self.sources, self.starts, support)
+        left = Pruning(self.sources, self.starts, support, len(self.owners))
         left.remove(np.flatnonzero(self.states(support) == 0))
         return left
 

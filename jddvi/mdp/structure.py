@@ -7,7 +7,7 @@ plain form, and keeps the other outside the leaves.
 
 import dataclasses
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -147,7 +147,8 @@ def with_loops(mdp: Model) -> Model:
     if not is_concrete(mdp) or np.ndim(mdp.discount):
         return mdp
     with jax.core.eval_context():
-        return dataclasses.replace(mdp, stored_loops=find_loops(model_pattern(mdp), mdp.stored_loops))
+        loops = find_loops(model_pattern(mdp), mdp.stored_loops)
+    return dataclasses.replace(mdp, stored_loops=loops._replace(ceiling=None))
 
 
 def model_pattern(mdp: Stored) -> Pattern:
@@ -162,6 +163,6 @@ def _model_signs(
     mask: Array | None,
     terminal: Array | None,
     worth: Array | None,
-) -> tuple[Array, ...]:
+) -> tuple[Any, ...]:
     rewards = None if rewards is None else checks.apply_flags(rewards, mask, terminal).T
     return Pattern.of(transitions, rewards, terminal, worth)[1:]

@@ -3,7 +3,6 @@
 import functools
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jddvi._base import varying
@@ -15,7 +14,7 @@ from jddvi._base.underflow import indicator
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import operator_without_discount, undiscounted_operator
 from jddvi.bellman.maxima import maximum
-from jddvi.graph.end_components import Loops, Pattern
+from jddvi.graph.end_components import Loops, Mixture, Pattern
 from jddvi.graph.reach import closure, leads_into, surely_reaching
 from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
@@ -39,12 +38,16 @@ def total_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage]:
 @compiled
 def _chain_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage | None]:
     chain, ends = operator_without_discount(mdp, policy), (mdp.stored_terminal, mdp.stored_terminal_values)
-    pattern = Pattern.of(chain.transitions, _row_rewards(chain), *ends, chain.reward_error)
     if policy is None or policy.ndim == 1:
-        return pattern, None
+        return Pattern.of(chain.transitions, _row_rewards(chain), *ends), None
     # The chance of an action times that of a successor may underflow, so the graph does without the first.
-    support = (storage_policy(mdp, policy)[0] > 0).astype(mdp.dtype)
-    return pattern._replace(transitions=mdp.transitions.follow(support)), chain.transitions
+    weights, endings = storage_policy(mdp, policy)[0], jnp.zeros(chain.num_states, mdp.dtype)
+    if mdp.stored_terminal is not None:
+        endings = (weights * mdp.transitions.expect(indicator(mdp.stored_terminal, mdp.dtype))).sum(axis=0)
+    mixture = Mixture(chain.reward_error, chain.product_error, endings)
+    pattern = Pattern.of(chain.transitions, _row_rewards(chain), *ends, mixture)
+    support = mdp.transitions.follow((weights > 0).astype(mdp.dtype))
+    return pattern._replace(transitions=support), chain.transitions
 
 
 class Total(PyTree):
@@ -54,20 +57,28 @@ class Total(PyTree):
         quotient: the problem that is solved. It has finite numbers in the place of infinite values.
         is_known: (S,), the states whose values need no solve.
         is_allowed: by pair.
+        sure_error: of the value of a sure state, relative to it.
     """
 
     quotient: Quotient
     loops: Loops
     is_known: Array
     is_allowed: Array
+    sure_error: Array
 
     @classmethod
     def prepare(cls, mdp: MDP, policy: Array | None, loops: Loops) -> "Total":
         operator, ends = operator_without_discount(mdp, policy), Ends.given(mdp)
         zeros = jnp.zeros(operator.num_states, mdp.dtype)
         rewards = operator.transitions.map_rewards(lambda _, r, __: r, zeros, _row_rewards(operator))
-        is_known = ends.ignore(loops.is_idle | loops.is_doomed | loops.is_unbounded, fill=True)
-        stop = jnp.where(is_known | loops.is_free, ends.pin(zeros), -jnp.inf)
+        is_known = ends.ignore(
+            loops.is_idle | loops.is_sure | loops.is_doomed | loops.is_unbounded, fill=True
+        )
+        assert loops.ceiling is not None
+        known = jnp.where(loops.is_sure, loops.ceiling.value, ends.pin(zeros))
+        stop = jnp.where(is_known | loops.is_free, known, -jnp.inf)
+        # The values are as large as the ceiling, so as part of the product's error, its own is in each proof.
+        sure_error = jnp.where(loops.is_sure.any(), loops.ceiling.relative_error(operator.product_error), 0)
         quotient = Quotient(
             operator.transitions,
             jnp.where(loops.is_open, rewards, -jnp.inf),
@@ -77,11 +88,11 @@ class Total(PyTree):
             penalises_steps=(loops.is_free & ~is_known).any(),
             bonus=jnp.zeros((), mdp.dtype),
             product_error=jnp.where(
-                (mdp.discount == 1) & (stop < jnp.inf).all(), operator.product_error, jnp.nan
+                (mdp.discount == 1) & (stop < jnp.inf).all(), operator.product_error + sure_error, jnp.nan
             ),
             reward_error=operator.reward_error.max(),
         )
-        return cls(quotient, loops, is_known, rewards > -jnp.inf)
+        return cls(quotient, loops, is_known, rewards > -jnp.inf, sure_error)
 
     def on(self, transitions: Storage | None) -> "Total":
         return self.replace(quotient=self.quotient.replace(transitions=transitions))
@@ -93,7 +104,7 @@ class Total(PyTree):
     @property
     def known_error(self) -> Array:
         """(S,), how far each value that needs no solve may be from the true one. It is 0 in other states."""
-        return jnp.zeros_like(self.quotient.stop)
+        return jnp.where(self.loops.is_sure, self.sure_error * self.quotient.stop, 0)
 
     def pin(self, values: Array) -> Array:
         return jnp.where(self.is_known, self.quotient.stop, values)
@@ -156,8 +167,11 @@ class Total(PyTree):
             is_found = is_lost & (chances > 0)
             return jnp.where(is_found, best, actions), is_lost & ~is_found, is_found.any()
 
-        # To stop is to stay in the loop. A state whose value is known takes a preferred action if it has one.
-        actions = jnp.where(choice.stops | self.is_known, toward(np.zeros(len(states)))[1], choice.actions)  # type: ignore[arg-type]
+        # To stop is to stay in the loop. A state whose value is known takes a preferred action if it has one:
+        # in a sure state, the one with the least expected distance from a goal.
+        distances = jnp.where(loops.is_sure, loops.distances, 0).astype(dtype)
+        nearness = -distances / (1 + distances.max())
+        actions = jnp.where(choice.stops | self.is_known, toward(nearness)[1], choice.actions)
         is_lost = (choice.exit_states != states) & ~choice.stops
         return varying.while_loop(lambda carry: carry[2], spread, (actions, is_lost, is_lost.any()))[0]
 
