@@ -105,15 +105,14 @@ class Pattern(NamedTuple):
         """64 bits that change with any successor, any flag, and any probability that becomes or leaves 0."""
         by_pair = 2 * self.signs + self.is_tight
         by_state = 4 * self.terminal_signs + 2 * self.terminal.astype(np.int8) + self.is_goal
-        total = jnp.zeros(2, jnp.uint32)
-        for entries in [*_packed(jax.tree.leaves(self.transitions)), by_pair.ravel(), by_state]:
-            places = _mixed(lax.iota(jnp.uint32, entries.size))
+        total, start, zero = jnp.zeros(2, jnp.uint32), 0, np.uint32(0)
+        for entries in [*_packed(jax.tree.leaves(self.transitions)), jnp.append(by_pair, by_state)]:
+            places = _mixed(lax.iota(jnp.uint32, entries.size) + np.uint32(start % 2**32))
             first = _mixed(places + entries.astype(jnp.int32).astype(jnp.uint32))
-            zero = np.uint32(0)
             sums = lax.reduce(
                 (first, first * (places | 1)), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [0]
             )
-            total = _mixed(total + jnp.stack(sums))
+            total, start = total + jnp.stack(sums), start + entries.size
         return total
 
 
@@ -202,15 +201,20 @@ def _analyse(links: list[np.ndarray], *arrays: np.ndarray) -> Loops:
         to_pay = graph.distances(graph.nodes(False, in_paying_loop & (signs == 1)), safe & keeps)
         is_unbounded, leads_to_pay = graph.states(to_pay) >= 0, graph.approaching(to_pay)
 
-    amounts = graph.nodes((terminal_signs != 0) | is_sure, signs != 0) & safe
+    gains = graph.nodes((terminal_signs > 0) | is_sure, signs > 0) & safe
+    losses = graph.nodes(terminal_signs < 0, signs < 0) & safe
     is_idle = np.zeros(size, bool)
     if distances is None or (is_safe & (signs == 0)).any():
-        to_amounts = graph.distances(amounts, safe)
+        to_amounts = graph.distances(gains | losses, safe)
         is_idle = ~is_doomed & (graph.states(to_amounts) < 0) & ~terminal
-        if distances is None or not (amounts & graph.nodes(terminal_signs < 0, signs < 0)).any():
+        if distances is None or not losses.any():
             distances = to_amounts
+        elif gains.any() and not graph.pairs(losses).any():
+            distances = graph.distances(gains, safe)
     distances = graph.states(distances)
     distances = np.where(distances < 0, distances.max() + 1, distances)
+    np.minimum.at(distances, groups[is_free], distances[is_free])
+    distances = distances[groups]
     if is_sure.any():
         distances = np.where(is_sure, graph.states(to_goal), distances)
         leads_to_pay |= graph.approaching(to_goal)

@@ -132,9 +132,14 @@ class Total(PyTree):
         if quotient.num_actions > 1:
             least, greatest = extremes(jnp.where(self.loops.is_open, quotient.rewards, 0).ravel())
             distances = self.loops.distances.astype(values.dtype)
-            tie_break = TIE_BREAK * jnp.maximum(greatest, magnitude(values)) / (1 + distances.max())
-            slope = -distances * jnp.where(least < 0, -least, tie_break)
-            values = jnp.where(jnp.isfinite(slope).all() & (quotient.stop == -jnp.inf), slope, values)
+            # With costs, the slope lies below every end. Without, it lies above 0, so that neither ruin nor
+            # a stop in a free loop attracts.
+            lowest, highest = extremes(values)
+            tie_break = TIE_BREAK * jnp.maximum(greatest, jnp.maximum(highest, -lowest))
+            nearness = 1 - distances / (1 + distances.max())
+            slope = jnp.where(least < 0, lowest + least * distances, tie_break * nearness)
+            is_given = jnp.where(least < 0, quotient.stop > -jnp.inf, self.is_known)
+            values = jnp.where(jnp.isfinite(slope).all() & ~is_given, slope, values)
         return values if guess is None else self.pin(jnp.where(jnp.isfinite(guess), guess, values))
 
     def first_bound(self, values: Array, bonus: Array, tolerance: Array) -> Array:
