@@ -5,14 +5,14 @@ each state. So wide steps are taken on arrays, and narrow ones node by node.
 """
 
 import functools
-import heapq
+from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.sparse as sp
 
 WIDE = 128  # nodes, or edges into one node, from which arrays are faster
-FIRST_LIMIT = 8  # the nodes that a local search may visit at first, for each pair of its state
-SEARCH_SHARE, LEAST_SEARCH = 64, 2000  # local searches give up after 1/64 of the edges, or after this many
+SEARCH_SHARE, LEAST_SEARCH = 32, 2000  # local searches give up after 1/32 of the edges, or after this many
 
 
 class Pruning:
@@ -49,33 +49,38 @@ class Pruning:
         """
         sources, starts, support = self._views
         is_goal = (np.zeros(len(support), bool) if goals is None else goals).data
-        is_done = bytearray(len(support))
-        queue = sorted((FIRST_LIMIT * support[state], state) for state in states.tolist())
+        queue, failures = _Queue(), Counter[int]()
+        queue.add(states.tolist(), support)
         credit = budget = max(len(sources) // SEARCH_SHARE, LEAST_SEARCH)
-        while queue and credit > 0:
-            limit, state = heapq.heappop(queue)
-            if is_done[state] or support[state] <= 0:
-                continue
-            found, is_closed, work = self._explore(state, min(limit, budget), is_goal)
-            credit -= work
+        while credit > 0 and (task := queue.pop(support)):
+            state, level = task
+            while True:
+                limit = 4 ** (level + 1)
+                found, is_closed, work = self._explore(state, min(limit, credit), is_goal)
+                credit -= work
+                if len(found) <= limit or is_closed:
+                    break
+                # Each fourth goes on at once, since many states may wait that are all in the same closed set.
+                level += 1
+                failures[level] += 1
+                if failures[level] % 4:
+                    queue.put(state, level)
+                    break
             if not is_closed:
-                if len(found) > limit:
-                    heapq.heappush(queue, (4 * limit, state))
                 continue
             lost = found
             if goals is None:
-                lost = set()
-                for node in found:
-                    is_done[node] = True
-                    lost.update(sources[starts[node] : starts[node + 1]])
-                lost -= found
-            stack = [node for node in lost if support[node] > 0]
-            for node in stack:
-                support[node], credit = 0, budget
-            touched: set[int] = set()
-            self._remove_singly(stack, len(sources) + len(support), touched)
-            for node in touched:
-                heapq.heappush(queue, (FIRST_LIMIT * support[node], node))
+                queue.drop(found)
+                lost = {
+                    parent for node in found for parent in sources[starts[node] : starts[node + 1]]
+                } - found
+            if stack := [node for node in lost if support[node] > 0]:
+                for node in stack:
+                    support[node] = 0
+                credit, touched = budget, set[int]()
+                self._remove_singly(stack, len(sources) + len(support), touched)
+                queue.add(touched, support)
+                failures.clear()
 
     def _explore(self, state: int, limit: int, is_goal: memoryview) -> tuple[set[int], bool, int]:
         """Nodes that a state leads to, whether those are all and none is a goal, and the edges tried."""
@@ -121,3 +126,34 @@ class Pruning:
         parts = np.ones(len(self.sources), bool), self.sources, self.starts
         edges = sp.csc_array(parts, shape=(len(self.support),) * 2).tocsr()
         return edges.indices.data, edges.indptr.data
+
+
+class _Queue:
+    """States that wait for a local search, each at one level. The lowest level comes first."""
+
+    def __init__(self) -> None:
+        self._levels: dict[int, int] = {}
+        self._stacks: list[list[int]] = [[] for _ in range(32)]
+
+    def add(self, states: Iterable[int], support: memoryview) -> None:
+        """At the first level whose search has room for their pairs."""
+        for state in states:
+            self.put(state, (support[state].bit_length() + 2) // 2)
+
+    def put(self, state: int, level: int) -> None:
+        if self._levels.get(state) != level:
+            self._levels[state] = level
+            self._stacks[level].append(state)
+
+    def drop(self, states: Iterable[int]) -> None:
+        for state in states:
+            self._levels.pop(state, None)
+
+    def pop(self, support: memoryview) -> tuple[int, int] | None:
+        for level, stack in enumerate(self._stacks):
+            while stack:
+                if self._levels.get(state := stack.pop()) == level:
+                    del self._levels[state]
+                    if support[state] > 0:
+                        return state, level
+        return None

@@ -95,7 +95,7 @@ def test_random_graphs(monkeypatch, wide, plain_rounds, least_search):
 
 
 @pytest.mark.parametrize("has_inner_rows", [False, True])
-@pytest.mark.parametrize(("stakes", "cycle"), [(1, 1), (5, 1), (1, 2), (3, 3), (1, 30)])
+@pytest.mark.parametrize(("stakes", "cycle"), [(1, 1), (5, 1), (1, 2), (3, 3), (1, 50)])
 def test_the_work_on_a_gamblers_chain_is_linear(monkeypatch, stakes, cycle, has_inner_rows):
     """The gambler may wait, by going round a cycle. Each search of the whole graph settles only the ends."""
     work = Counter()
@@ -117,7 +117,9 @@ def test_the_work_on_a_gamblers_chain_is_linear(monkeypatch, stakes, cycle, has_
     for fortune in range(1, goal):
         pairs += zip(names[fortune], np.roll(names[fortune], 1)[:, None], strict=True)
         bets = range(1, min(stakes, fortune, goal - fortune) + 1)
-        pairs += [(names[fortune, 0], names[[fortune - bet, fortune + bet], 0]) for bet in bets]
+        pairs += [
+            (state, names[[fortune - bet, fortune + bet], 0]) for bet in bets for state in names[fortune]
+        ]
     graph = graph_of(size, pairs, has_inner_rows)
     within = graph.nodes(True, True, inner=True)
 
