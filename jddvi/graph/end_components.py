@@ -103,8 +103,10 @@ class Pattern(NamedTuple):
     @jax.jit
     def fingerprint(self) -> Array:
         """64 bits that change with any successor, any flag, and any probability that becomes or leaves 0."""
-        by_pair = 2 * self.signs + self.is_tight
-        by_state = 4 * self.terminal_signs + 2 * self.terminal.astype(np.int8) + self.is_goal
+        is_tight, terminal, is_goal = (
+            x.astype(np.int8) for x in (self.is_tight, self.terminal, self.is_goal)
+        )
+        by_pair, by_state = 2 * self.signs + is_tight, 4 * self.terminal_signs + 2 * terminal + is_goal
         total, start, zero = jnp.zeros(2, jnp.uint32), 0, np.uint32(0)
         for entries in [*_packed(jax.tree.leaves(self.transitions)), jnp.append(by_pair, by_state)]:
             places = _mixed(lax.iota(jnp.uint32, entries.size) + np.uint32(start % 2**32))
@@ -273,7 +275,7 @@ def _packed(leaves: list[Array]) -> list[Array]:
     words = [leaf.ravel() for leaf in leaves if not jnp.issubdtype(leaf.dtype, jnp.floating)]
     flags = [leaf.ravel() > 0 for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     if words and flags and len(words[0]) == len(flags[0]):  # successors, and their probabilities
-        words[0] = 2 * words[0].astype(jnp.uint32) + flags.pop(0)
+        words[0] = 2 * words[0].astype(jnp.uint32) + flags.pop(0).astype(jnp.uint32)
     return words + flags
 
 
