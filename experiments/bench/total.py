@@ -21,7 +21,7 @@ from experiments.bench.reference import total_values
 from experiments.bench.runs import Bar, Run, run_form
 from experiments.bench.speed_tables import duration, warm_time
 from experiments.bench.storm import Method
-from experiments.bench.timing import best_time, timed
+from experiments.bench.timing import least, timed
 from experiments.episodic import Episodic
 
 PATIENCE = 10
@@ -62,7 +62,9 @@ def storm_forms(pairs: Pairs, terminal: np.ndarray, methods: Mapping[str, Method
     if pairs.rewards.max() <= 0:
         yield form("Rmin", 'Rmin=? [F "goal"]', np.flatnonzero(terminal), -1)
         return
-    last = np.array([len(terminal) - 1])
+    # A probability is paid on entering the goal, which is the terminal state that paying pairs enter most.
+    paying = (pairs.rewards > 0) @ pairs.matrix
+    last = np.array([np.argmax(paying * terminal)])
     chances = pairs.matrix[:, last].toarray().ravel() * ~terminal[pairs.states]
     if is_probability := np.allclose(pairs.rewards, chances, rtol=1e-15, atol=0):
         yield form("Pmax", 'Pmax=? [F "goal"]', last, 1)
@@ -102,14 +104,19 @@ def results_table(results: Mapping[str, Result], groups: Mapping[str, Mapping[st
 
 def blocks() -> dict[str, str]:
     results = duel.each(
-        episodic.SUITE, lambda name: compare(episodic.SUITE[name]()), lambda r: Result(Duel(r))
+        episodic.SUITE, lambda name: compare(episodic.SUITE[name]().shuffled()), lambda r: Result(Duel(r))
     )
     return {"total": results_table(results)}
 
 
 def _ours(model: Episodic) -> Run:
     start_jax()
-    analyse = partial(jax.block_until_ready(model.mdp(discount=0.5)).replace, discount=1)
-    first_analysis, mdp = timed(lambda: jax.block_until_ready(analyse()))
+
+    def analysed_and_solved() -> float:
+        """Of a model whose graph has not been read yet."""
+        fresh = jax.block_until_ready(model.mdp(discount=0.5).compress())
+        return timed(lambda: jax.block_until_ready(jddvi.solve(fresh.replace(discount=1), tol=TOLERANCE)))[0]
+
+    first, mdp = analysed_and_solved(), model.mdp()
     run = duel.time_ours(lambda: jddvi.solve(mdp, tol=TOLERANCE), "values")
-    return run._replace(first=first_analysis + run.first, build=best_time(analyse))
+    return run._replace(first=first, build=max(least(analysed_and_solved) - run.warm, 0))

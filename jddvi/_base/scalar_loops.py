@@ -74,7 +74,7 @@ def by_instance(fn: Callable[..., T], operands: object, vector: Array | None = N
         varies = jax.tree.leaves(batched)
 
         def one(own: dict[int, Array]) -> T:
-            return mapped(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+            return mapped(*jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
         if any(jax.tree.leaves(batched[0])):
             results = lax.map(one, {i: leaf for i, leaf in enumerate(leaves) if varies[i]})

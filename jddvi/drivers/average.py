@@ -2,7 +2,6 @@
 
 import os
 
-import numpy as np
 from jax.typing import ArrayLike
 
 from jddvi._base import checks
@@ -11,7 +10,7 @@ from jddvi._base.types import Numbers
 from jddvi.linear.choice import linear_solver
 from jddvi.mdp import MDP
 from jddvi.mdp.labels import check_labels
-from jddvi.mdp.policies import check_policy
+from jddvi.mdp.policies import check_policy, is_stochastic
 from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_model
 from jddvi.solvers.average import (
@@ -126,7 +125,7 @@ def _run(
     solved, policy = for_solving(mdp), None if policy is None else check_policy(mdp, policy)
     if guess is not None:
         guess = checks.check_values(guess, "initial_values", mdp.num_states, mdp.dtype)
-    linear = linear_solver(mdp, solved.transitions, mixes=np.ndim(policy) == 2, searches=True)
+    linear = linear_solver(mdp, solved.transitions, mixes=is_stochastic(policy), searches=True)
     problem = Problem(solved, policy, initial_values=guess, linear=linear)
     return monitor.conclude(
         solve_for_gain(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels

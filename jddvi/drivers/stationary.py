@@ -13,7 +13,7 @@ from jddvi.linear.base import LinearSolver
 from jddvi.linear.choice import linear_solver
 from jddvi.linear.undiscounted import limit
 from jddvi.mdp import MDP
-from jddvi.mdp.policies import check_policy
+from jddvi.mdp.policies import check_policy, is_stochastic
 from jddvi.mdp.stored import pad_states, visible
 from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_distribution, check_model
@@ -55,7 +55,7 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
     solved, policy = for_solving(mdp), check_policy(mdp, policy)
     shares, apart = _shares(
         solved,
-        linear_solver(mdp, solved.transitions, mixes=np.ndim(policy) == 2, searches=False),
+        linear_solver(mdp, solved.transitions, mixes=is_stochastic(policy), searches=False),
         policy,
         start,
     )

@@ -22,7 +22,7 @@ def number_classes(links: list[np.ndarray], terminal: np.ndarray) -> np.ndarray:
     count, components = csgraph.connected_components(edges.T, connection="strong")
 
     is_closed, origins = np.ones(count, bool), components[graph.sources]
-    is_closed[origins[origins != components[graph.targets]]] = False
+    is_closed[origins[origins != np.repeat(components, np.diff(graph.starts))]] = False
     own, lowest = graph.states(components), np.full(count, size, np.int32)
     np.minimum.at(lowest, own, states)
     numbers = np.cumsum(is_closed[own] & (lowest[own] == states)) - 1

@@ -52,10 +52,10 @@ class LinearSolver(PyTree, abc.ABC):
 
     @abc.abstractmethod
     def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
-        """P* and D times a vector. They can be relied on only `after` a `limit` that is finite."""
+        """P* and D times a vector. Rely on them only if a `limit` is finite, and `exact_if` it is exact."""
 
-    def after(self, limit: Limit) -> "LinearSolver":
-        """The solver for further solves with the chain that has this limit."""
+    def exact_if(self, condition: Array) -> "LinearSolver":
+        """The solver for a chain on which, if `condition`, a small residual is known to prove nothing."""
         return self
 
     @property

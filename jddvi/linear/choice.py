@@ -34,7 +34,7 @@ class Analysis(NamedTuple):
     """What the graph of a model with these `rewards` says. It stays with the model's storage form."""
 
     rewards: Array | None
-    allowed: np.ndarray | None
+    allowed: np.ndarray  # by pair, or one True for all
     order: Order
     places: list[Array]  # the state in each place of the order, and the place of each state
     rows: OrderedRows | None
@@ -49,13 +49,15 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
     entries = size * _width(solved) * (solved.num_actions if mixes else 1)
     if not _has_scalar_loops(solved) or entries > MOST_ENTRIES:
         return Iteration()
-    sure_work, product_work = SLIGHT_WORK if searches else MODEST_WORK, np.float32(PRODUCT_WORK * entries)
+    sure_work, product_work = SLIGHT_WORK if searches else MODEST_WORK, PRODUCT_WORK * entries
     if size**3 / 3 <= sure_work:
         return Elimination(None, None, np.float32(np.inf), (size + 2) ** 2)
 
     if (analysis := _analysis(mdp, with_rows=False)) is None:
         most_work = np.float32(max(MODEST_WORK, TRIAL_PRODUCTS * product_work))
-        return Fallback(Elimination(None, None, most_work, TRIAL_FILL + entries), product_work, searches)
+        return Fallback(
+            Elimination(None, None, most_work, TRIAL_FILL + entries), np.float32(product_work), searches
+        )
     order, places = analysis.order, analysis.places
     if size > len(order.states):
         places = to_device([np.append(x, np.int32(size - 1)) for x in places])
@@ -66,7 +68,9 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
     # An iteration needs several products for each step between two states.
     if order.work <= max(sure_work, 4 * order.depth * product_work):
         return elimination
-    return Fallback(elimination.replace(most_work=np.float32(2 * order.work)), product_work, False)
+    return Fallback(
+        elimination.replace(most_work=np.float32(2 * order.work)), np.float32(product_work), False
+    )
 
 
 def direct_solver(mdp: MDP, solved: Storage, *, mixes: bool) -> LinearSolver | None:
@@ -108,21 +112,21 @@ def _analysis(mdp: MDP, *, with_rows: bool) -> Analysis | None:
         known = None
     if known is None or (with_rows and known.order.is_acyclic and known.rows is None):
         with jax.core.eval_context():
-            known = _analyse(row_matrix(transitions, transitions.num_states), allowed, with_rows)
+            known = _analyse(_matrix(mdp.transitions, transitions), allowed, with_rows)
     vars(mdp.transitions)["_analysis"] = known = known._replace(rewards=rewards)
     return known
 
 
-def _allowed(rewards: Array | None) -> np.ndarray | None:
-    allowed = None if rewards is None else np.asarray(rewards).ravel() != -np.inf
-    return None if allowed is None or allowed.all() else allowed
+def _allowed(rewards: Array | None) -> np.ndarray:
+    allowed = np.ravel(np.asarray(0 if rewards is None else rewards) != -np.inf)
+    return allowed[:1] if allowed.all() else allowed
 
 
-def _analyse(matrix: sp.csr_array, allowed: np.ndarray | None, with_rows: bool) -> Analysis:
+def _analyse(matrix: sp.csr_array, allowed: np.ndarray, with_rows: bool) -> Analysis:
     size = matrix.shape[1]
-    if allowed is not None:
+    if not allowed.all():
         matrix.data *= np.repeat(allowed, np.diff(matrix.indptr))
-        matrix.eliminate_zeros()
+    matrix.eliminate_zeros()
     starts = matrix.indptr[:: matrix.shape[0] // size].copy()
     graph = sp.csr_array((np.ones(matrix.nnz, bool), matrix.indices.copy(), starts), shape=(size, size))
     graph.sum_duplicates()
@@ -130,6 +134,12 @@ def _analyse(matrix: sp.csr_array, allowed: np.ndarray | None, with_rows: bool) 
     places = to_device([order.states, np.argsort(order.states).astype(np.int32)])
     rows = OrderedRows.of(matrix, order.states[::-1]) if with_rows and order.is_acyclic else None
     return Analysis(None, allowed, order, places, rows)
+
+
+def _matrix(plain: Storage, compressed: Storage) -> sp.csr_array:
+    """A copy of the entries, with row s·A + a."""
+    rows = plain.plain_rows()
+    return row_matrix(compressed, compressed.num_states) if rows is None else sp.csr_array(rows, copy=True)
 
 
 def _has_scalar_loops(transitions: Storage) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
-from jddvi._base.numerics import divide, extremes, take, unit_roundoff
+from jddvi._base.numerics import divide, extremes, select, take, unit_roundoff
 from jddvi._base.pytree import static
 from jddvi._base.scalar_loops import by_instance
 from jddvi._base.types import T
@@ -23,7 +23,6 @@ from jddvi.transitions import Storage
 
 PRODUCTS = 30  # what an elimination counts as
 MOST_ERROR = 1 / 8  # of a product with D, relative to its vector
-SECOND_FLOOR = 1024  # times the first. If that changes a result, so has underflow.
 
 
 class Rows(NamedTuple):
@@ -35,7 +34,7 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, chain: Storage) -> "Rows":
         states = jnp.arange(chain.num_states, dtype=np.int32)
-        next_states, probs = jax.vmap(chain.successors, (0, None))(states, np.int32(0))
+        next_states, probs = jax.vmap(chain.successors, (0, None))(states, jnp.int32(0))
         return cls(next_states.astype(np.int32), divide(probs, probs.sum(axis=1, keepdims=True)))
 
     @property
@@ -117,7 +116,7 @@ class Elimination(LinearSolver):
     def improve(self, step: Step, corrector: Corrector) -> Improvement:
         def improve(operands: tuple[Elimination, Step], _: None) -> Improvement:
             solver, step = operands
-            unchanged = Improvement(step.at.values, np.int32(0), np.array(np.nan, step.gap.dtype))
+            unchanged = Improvement(step.at.values, jnp.int32(0), np.array(np.nan, step.gap.dtype))
             return varying.cond(step.is_over, lambda: unchanged, lambda: solver._evaluate(step))
 
         return by_instance(improve, (self, step))
@@ -162,25 +161,27 @@ class Elimination(LinearSolver):
         return jnp.where(factors.has_sound_pivots & jnp.isfinite(x).all(), x, jnp.nan)
 
     def _limit(self, chain: PolicyOperator, start: Array) -> Limit:
-        """If an entry of the factors may have underflowed, a second floor shows whether that matters."""
+        """If a product may have underflowed, it is rounded up once and down once. The results must agree."""
         rows, info = Rows.of(chain.transitions), np.finfo(chain.dtype)
 
         def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            _, floor, first_shares, _ = carry
-            classes, is_first = self._classes(rows, floor), floor == info.tiny
+            _, is_first, first_shares, first_roots = carry
+            classes = self._classes(rows, jnp.where(is_first, info.tiny, 0))
             shares, triangles = classes.limit(chain, start, transposed=True), classes.factors.triangles
-            is_same = jnp.abs(shares - first_shares) <= 4 * info.eps * jnp.abs(shares) + info.tiny**0.5
-            is_sound = triangles.is_complete & jnp.isfinite(shares).all() & (is_first | is_same.all())
-            shares = jnp.where(is_sound, jnp.where(is_first, shares, first_shares), jnp.nan)
+            roots = classes.modes & triangles.is_complete
+            is_same = jnp.abs(shares - first_shares) <= info.eps**0.5 * jnp.abs(shares) + info.tiny**0.5
+            agrees = is_first | (is_same.all() & (roots.sum() == first_roots.sum()))
+            is_sound = agrees & triangles.is_complete & jnp.isfinite(shares).all()
+            shares, roots = select(is_first, (shares, roots), (first_shares, first_roots))
             is_doubtful = ((triangles.entries > 0) & (triangles.entries < _least_sound(chain.dtype))).any()
             return (
                 is_first & is_sound & is_doubtful,
-                SECOND_FLOOR * floor,
-                shares,
-                classes.modes & triangles.is_complete,
+                jnp.array(False),
+                jnp.where(is_sound, shares, jnp.nan),
+                roots,
             )
 
-        first = jnp.array(True), jnp.array(info.tiny), start, jnp.zeros(len(start), bool)
+        first = jnp.array(True), jnp.array(True), start, jnp.zeros(len(start), bool)
         return Limit(*varying.while_loop(lambda carry: carry[0], attempt, first)[2:], jnp.array(True))
 
     def _split(self, chain: PolicyOperator, vector: Array, *, transposed: bool) -> Pair:
@@ -213,7 +214,11 @@ class Elimination(LinearSolver):
         known = (rows.probs * take(jnp.where(stops, rewards, 0), rows.next_states)).sum(axis=1)
         rhs = jnp.where(stops, rewards, (1 - gap) * (rewards + known) + gap * at.values)
         # The gain is taken out, or the constant gain / gap would take all the digits.
-        gain = gap * extremes(factors.solve(rhs))[1] if at.system.up_to_constant else jnp.zeros_like(gap)
+        gain = (
+            gap * extremes(factors.solve(rhs) - at.values)[1]
+            if at.system.up_to_constant
+            else jnp.zeros_like(gap)
+        )
         return Improvement(take(factors.solve(rhs - gain), members), jnp.int32(PRODUCTS), gain)
 
     def _classes(self, rows: Rows, floor: Array | None = None) -> Classes:

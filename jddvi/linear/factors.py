@@ -72,7 +72,7 @@ class _Progress(NamedTuple):
 def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, capacity: int) -> Triangles:
     """Factorize rows (S, W). No product is left below `floor`, so that underflow cannot cut a path."""
     size, width = columns.shape
-    zero, one, to_sink = np.zeros((), probs.dtype), np.ones((), probs.dtype), np.int32(size * width)
+    zero, one, to_sink = jnp.zeros((), probs.dtype), jnp.ones((), probs.dtype), jnp.int32(size * width)
 
     def eliminate(done: _Progress, row: _Row) -> _Row:
         """Add the entries that are due, and take the lowest column left. If that is in L, its U is due."""
@@ -82,20 +82,19 @@ def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, c
 
         def add(e: Array, seen: tuple[Array, Array], state: Triple) -> Triple:
             (j, old), (end, columns, dense), entry = seen, state, read(done.entries, e)
-            counts = (entry > 0) & (j != done.row)
-            new = old + lax.select(counts, lax.max(row.multiplier * entry, floor), zero)
-            return end + (counts & (old == 0)), write(columns, end, j), write(dense, j, new)
+            term = lax.select((entry > 0) & (j != done.row), lax.max(row.multiplier * entry, floor), zero)
+            return end + ((term > 0) & (old == 0)), write(columns, end, j), write(dense, j, old + term)
 
         def lower(e: Array, least: tuple[Array, Array]) -> tuple[Array, Array]:
             return lax.min(j := read(columns, e), least[0]), lax.select(j < least[0], e, least[1])
 
         end, columns, dense = fold_ahead(row.first, row.last, peek, add, (row.end, row.columns, row.dense))
-        k, place = fold(row.rest, end, lower, (np.int32(size), row.rest))
+        k, place = fold(row.rest, end, lower, (jnp.int32(size), row.rest))
         columns = write(write(columns, place, read(columns, row.rest)), row.rest, k)
         is_root = (pivot := read(done.pivots, k)) == 0
         return _Row(
             lax.select(
-                k < done.row, lax.select(is_root, to_sink, read(done.bounds, 2 * k + 1)), np.int32(-1)
+                k < done.row, lax.select(is_root, to_sink, read(done.bounds, 2 * k + 1)), jnp.int32(-1)
             ),
             lax.select(is_root, to_sink + 1, read(done.bounds, 2 * k + 2)),
             read(dense, k) / lax.select(is_root, one, pivot),
@@ -130,9 +129,9 @@ def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, c
     # The given rows come first in the same arrays. The entry after them stands for the U of a root.
     spare = 0, capacity + size + 3  # a row is written whole before the capacity is checked
     start = _Progress(
-        np.int32(0),
+        jnp.int32(0),
         to_sink + 1,
-        np.float32(0),
+        jnp.float32(0),
         jnp.zeros(size + 1, probs.dtype),
         jnp.pad(columns.ravel(), spare, constant_values=size),
         jnp.pad(probs.ravel(), spare, constant_values=1),
@@ -153,9 +152,9 @@ def substitute(triangles: Triangles, rhs: Array, *, transposed: bool) -> Array:
         return i, *triangles.span(2 * i + ((step >= size) != transposed))
 
     def pull(step: Array, x: Array) -> Array:
-        i, *span = row_of(step)
-        zero = np.zeros((), x.dtype)
-        total = fold(*span, lambda e, total: total + read(entries, e) * read(x, read(columns, e)), zero)
+        i, first, end = row_of(step)
+        zero = jnp.zeros((), x.dtype)
+        total = fold(first, end, lambda e, total: total + read(entries, e) * read(x, read(columns, e)), zero)
         return write(x, i, read(x, i) + total / read(divisors, i))
 
     def push(step: Array, visits: Array, mass: Array) -> Array:
@@ -167,7 +166,7 @@ def substitute(triangles: Triangles, rhs: Array, *, transposed: bool) -> Array:
     def visits_of(step: Array, mass: Array) -> Array:
         return read(mass, i := row_of(step)[0]) / read(divisors, i)
 
-    steps = np.int32(0), np.int32(2 * size)
+    steps = jnp.int32(0), jnp.int32(2 * size)
     if transposed:
         return fold_ahead(*steps, visits_of, push, jnp.pad(rhs, (0, 1)))[:-1] / divisors
     return fold(*steps, pull, jnp.pad(rhs / divisors, (0, 1)))[:-1]
@@ -181,7 +180,7 @@ def visits_between_roots(triangles: Triangles) -> Triple:
     and the root S.
     """
     size, is_root = len(triangles.pivots), triangles.pivots == 0
-    divisors, lowest = triangles.divisors, np.int32(-(2**30))
+    divisors, lowest = triangles.divisors, jnp.int32(-(2**30))
 
     def visits_of(step: Array, state: Triple) -> Triple:
         digits, exponent, root = (read(x, size - 1 - step) for x in state)
@@ -202,8 +201,8 @@ def visits_between_roots(triangles: Triangles) -> Triple:
         return fold_ahead(first, lax.select(visits[2] < size, end, first), peek, add, state)
 
     roots = jnp.where(is_root, jnp.arange(size, dtype=np.int32), size)
-    start = is_root.astype(divisors.dtype), jnp.where(is_root, np.int32(0), lowest), roots
-    inflow, exponents, roots = fold_ahead(np.int32(0), np.int32(size), visits_of, push, start)
+    start = is_root.astype(divisors.dtype), jnp.where(is_root, jnp.int32(0), lowest), roots
+    inflow, exponents, roots = fold_ahead(jnp.int32(0), jnp.int32(size), visits_of, push, start)
     (digits, up), (divisor, down) = _split(inflow), _split(divisors)
     return jnp.where(roots < size, digits / divisor, 0), exponents + up - down, roots
 

@@ -38,8 +38,8 @@ class Fallback(LinearSolver):
     def is_exact(self) -> Array:
         return jnp.asarray(self.needs_elimination)
 
-    def after(self, limit: Limit) -> "Fallback":
-        return self.replace(needs_elimination=limit.is_exact)
+    def exact_if(self, condition: Array) -> "Fallback":
+        return self.replace(needs_elimination=condition)
 
     def improve(self, step: Step, corrector: Corrector) -> Improvement:
         values, used, _ = iterated = Iteration().improve(step, corrector)
@@ -76,7 +76,9 @@ class Fallback(LinearSolver):
 
         def attempt(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
             is_first, goes_on, _ = carry
-            result = solve(Iteration(jnp.where(is_first, brief, MOST_STEPS)), goes_on & trusted)
+            result = solve(
+                Iteration(jnp.where(is_first, brief, MOST_STEPS)), goes_on & trusted & ~self.is_exact
+            )
             eliminates = is_first & is_due(result)
             result = when(eliminates, lambda: solve(self.elimination, eliminates), otherwise=result)
             return jnp.array(False), is_first & is_due(result), result

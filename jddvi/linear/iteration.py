@@ -44,6 +44,9 @@ class Iteration(LinearSolver):
     def is_exact(self) -> bool:
         return False
 
+    def exact_if(self, condition: Array) -> "Iteration":
+        return Iteration(jnp.where(condition, -1, self.most_products))
+
     def improve(self, step: Step, corrector: Corrector = reduce_residual) -> Improvement:
         at, gap = step.at, jnp.maximum(step.gap, LEAST_GAP * unit_roundoff(step.gap.dtype))
         system = at.system.replace(discount=at.system.discount * (1 - gap))
@@ -142,7 +145,8 @@ class _Linear(Equation):
         system = self.system
         return system.matvec(self.factors * x) if system.transposed else self.factors * system.matvec(x)
 
-    def linearize(self, values: Array, faults: Array, is_stalled: Array) -> Linearization:
+    def linearize(self, search: Search) -> Linearization:
+        values, faults = search.values, search.faults
         assert self.rhs is not None
         system, residual = self.system, self.rhs + self.image(values) - values
         scale = jnp.maximum(system.measure(values), self.start_size) + system.measure(self.rhs)

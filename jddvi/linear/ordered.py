@@ -1,5 +1,6 @@
 """Sweeps in place, in topological order. One of them solves a model whose only cycles are single states."""
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
@@ -16,19 +17,19 @@ class OrderedRows(PyTree):
         order: (S,), the states, each after its successors, and `places` where each is in that order.
         pair_starts: (S + 1,), the first pair of each place.
         pairs: (L,), each as a·S + s.
-        stays: (L,), the expected steps until the state is left.
         entry_starts: (L + 1,), the first entry of each pair.
         successors: the place to which each entry leads, with the probability `probs`.
+        stays: (L,), the expected steps until the state is left.
     """
 
     order: Array
     places: Array
     pair_starts: Array
     pairs: Array
-    stays: Array
     entry_starts: Array
     successors: Array
     probs: Array
+    stays: Array
 
     @classmethod
     def of(cls, matrix: sp.csr_array, order: np.ndarray) -> "OrderedRows":
@@ -49,9 +50,9 @@ class OrderedRows(PyTree):
         moves, (states, actions) = moves[rows], np.divmod(rows, num_actions)
         probs = moves.data / np.repeat(leaving[rows], np.diff(moves.indptr))
         starts = np.append(0, is_kept.sum(axis=1).cumsum())
-        indices = [x.astype(np.int32) for x in (order, places, starts, actions * size + states)]
-        entries = [x.astype(np.int32, copy=False) for x in (moves.indptr, moves.indices)]
-        return to_device(cls(*indices, sums[rows] / leaving[rows], *entries, probs))
+        parts = order, places, starts, actions * size + states, moves.indptr, moves.indices
+        indices = [x.astype(np.int32, copy=False) for x in parts]
+        return cls(*to_device([*indices, probs, sums[rows] / leaving[rows]]))
 
     def sweep(self, rewards: Array, stop: Array) -> Array:
         """V(s) = max(stop(s), max_a r(s, a) + Σ_t P(t | s, a) V(t)), for rewards (A, S)."""
@@ -72,4 +73,4 @@ def _sweep(rows: OrderedRows, earned: Array, stop: Array) -> Array:
         span = read(rows.pair_starts, place), read(rows.pair_starts, place + 1)
         return write(values, place, fold(*span, compare, read(values, place)))
 
-    return fold(np.int32(0), np.int32(len(stop)), update, stop)
+    return fold(jnp.int32(0), jnp.int32(len(stop)), update, stop)

@@ -102,8 +102,8 @@ class Equation(PyTree, abc.ABC):
     def num_actions(self) -> int: ...
 
     @abc.abstractmethod
-    def linearize(self, values: Array, faults: Array, is_stalled: Array) -> Linearization:
-        """Back up the values, and follow a greedy policy. If the search `is_stalled`, look for `faults`."""
+    def linearize(self, search: "Search") -> Linearization:
+        """Back up the search's values, and follow a greedy policy. If it `is_stalled`, look for faults."""
 
 
 class Search(PyTree):
@@ -167,6 +167,11 @@ class Search(PyTree):
         return self.size <= 4 * self.rounding
 
     @property
+    def is_stalled(self) -> Array:
+        """A look for faults can cost many steps, so this holds ever more rarely."""
+        return (self.idle_steps > 2) & (self.idle_steps & (self.idle_steps - 1) == 0)
+
+    @property
     def has_settled(self) -> Array:
         """Whether only rounding is left, and further steps gain nothing."""
         return self.is_at_floor & ((self.idle_steps >= PATIENCE_AT_FLOOR) | self.is_stuck)
@@ -188,9 +193,7 @@ class Search(PyTree):
         """Step until the size is within `aim`, the search `gives_up`, or it has taken `most_steps` more."""
 
         def step(search: Search) -> Search:
-            # A look for faults can cost many steps, so it gets rarer.
-            is_stalled = (search.idle_steps > 2) & (search.idle_steps & (search.idle_steps - 1) == 0)
-            at = equation.linearize(search.values, search.faults, is_stalled)
+            at = equation.linearize(search)
             search = search._record(at, equation.num_actions)
             wanted = aim(search)
             is_over = ~(at.size > wanted) | ~jnp.isfinite(at.size) | gives_up(search)

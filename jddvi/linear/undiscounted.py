@@ -73,7 +73,9 @@ def _limit_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Limit, Limit]
     trusted &= jnp.isfinite(found.shares).all()
 
     def solved(chain: PolicyOperator, start: Array) -> Array:
-        return _limit_and_deviation(solver.after(found), chain, start, trusted, transposed=True)[0]
+        return _limit_and_deviation(solver.exact_if(found.is_exact), chain, start, trusted, transposed=True)[
+            0
+        ]
 
     change = jax.jvp(solved, (chain, start), tangents[1:3])[1]
     return found, Limit(change, *(np.zeros(x.shape, jax.dtypes.float0) for x in found[1:]))  # type: ignore[arg-type]

@@ -44,6 +44,11 @@ def check_policy(mdp: MDP, policy: Numbers) -> Any:
     )
 
 
+def is_stochastic(policy: Numbers | None) -> bool:
+    """Whether a checked policy has probabilities, so that its chain mixes the rows of all actions."""
+    return getattr(policy, "ndim", 0) == 2
+
+
 def storage_policy(mdp: MDP, policy: EitherArray) -> tuple[Array, Array]:
     """A checked policy as `Storage.follow` takes it, safe to index with, and whether it is valid."""
     policy = jnp.asarray(policy)

@@ -45,10 +45,11 @@ class Average(Equation):
     def num_actions(self) -> int:
         return self.operator.cost
 
-    def linearize(self, values: Array, faults: Array, is_stalled: Array) -> Linearization:
+    def linearize(self, search: Search) -> Linearization:
+        values, faults = search.values, search.faults
         backup = self.operator.backup(values - midrange(values))
         chain, rounding = self.operator.linearize(backup).transitions, self.rounding(backup)
-        faults = when(is_stalled, lambda: self._lagging(backup, chain, rounding), otherwise=faults)
+        faults = when(search.is_stalled, lambda: self._lagging(backup, chain, rounding), otherwise=faults)
         low, high = extremes(backup.residual)
         system = System(Lazy(chain), jnp.ones_like(low), up_to_constant=True)
         evaluation = Evaluation(
@@ -60,9 +61,9 @@ class Average(Equation):
     def _rewards(self, backup: Backup) -> Array:
         """Those of the greedy policy."""
         operator: Any = self.operator
-        if not operator.is_control:
-            return operator.rewards
-        return policy_operator(operator, backup.trial_policy, jnp.array(True)).rewards
+        if backup.trial_policy is not None:
+            operator = policy_operator(operator, backup.trial_policy, jnp.array(True))
+        return operator.rewards
 
     def rounding(self, backup: Backup) -> Array:
         """A bound on the rounding of Th − h and of its middle, and on the width of a tie, for a centred h."""
@@ -241,7 +242,7 @@ def _gain_and_values_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Pai
     linear, chain, _, _, trusted = primals
     gain, values = gain_and_values(*primals)  # not the plain ones, so that higher derivatives see them move
     found = limit(linear, chain, jnp.full_like(values, 1 / len(values)), trusted)
-    linear, trusted = linear.after(found), jnp.isfinite(found.shares).all()
+    linear, trusted = linear.exact_if(found.is_exact), jnp.isfinite(found.shares).all()
     accurate = refined(linear, chain, values, trusted)
 
     def image(chain: PolicyOperator) -> Array:

@@ -1,8 +1,8 @@
 """The arguments that the drivers share, checked and in the form that compiles once."""
 
 import dataclasses
+from typing import cast
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -11,10 +11,11 @@ from jddvi._base.types import Numbers
 from jddvi.deflation.precision import corrects_in_float32
 from jddvi.linear.base import LinearSolver
 from jddvi.linear.choice import direct_solver, linear_solver, ordered_rows
+from jddvi.linear.iteration import Iteration
 from jddvi.linear.ordered import OrderedRows
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
-from jddvi.mdp.policies import check_policy
+from jddvi.mdp.policies import check_policy, is_stochastic
 from jddvi.mdp.structure import for_solving
 from jddvi.mdp.validation import check_model, check_state_values, check_temperature
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
@@ -32,7 +33,7 @@ class Problem(PyTree):
     method: Method = dataclasses.field(default_factory=PolicyIteration)
     initial_values: Array | None = None
     in_float32: bool | None = static(default=False)  # see `Loop`
-    linear: LinearSolver | None = None  # of a policy's chain. With a discount, None stands for deflation.
+    linear: LinearSolver = dataclasses.field(default_factory=Iteration)  # of a policy's chain
     ordered_rows: OrderedRows | None = None  # if one sweep finds the total reward
 
     @classmethod
@@ -59,10 +60,12 @@ class Problem(PyTree):
         temperature = check_temperature(mdp, temperature, policy)
         solved = with_one_discount(for_solving(mdp))
         problem = cls(solved, policy, temperature, method, initial_values)
-        mixes = temperature is not None or np.ndim(policy) == 2
+        mixes = temperature is not None or is_stochastic(policy)
         if mdp.is_undiscounted:
             linear = linear_solver(mdp, solved.transitions, mixes=mixes, searches=True)
             return problem.replace(linear=linear, ordered_rows=ordered_rows(mdp) if policy is None else None)
         if may_eliminate and (direct := direct_solver(mdp, solved.transitions, mixes=mixes)):
-            return problem.replace(linear=direct, method=PolicyIteration(ExactEvaluation(direct)))
+            return problem.replace(
+                linear=direct, method=PolicyIteration(cast(Method, ExactEvaluation(direct)))
+            )
         return problem.replace(in_float32=corrects_in_float32(solved.transitions, solved.discount))

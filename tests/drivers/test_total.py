@@ -182,7 +182,7 @@ def test_methods(method):
 
 def test_value_iteration_takes_plain_backups_beside_a_free_loop():
     mdp = sure_moves(
-        [[0, 1], [1, 2], [2, 3], [3, 3]], [[0, 0], [0, 0], [0, 1], [0, 0]], terminal=np.arange(4) == 3
+        [[0, 1], [1, 2], [2, 3], [3, 3]], [[0, 0], [0, 0], [-1, 1], [0, 0]], terminal=np.arange(4) == 3
     )
     found = jddvi.solve(mdp, method=jddvi.VI(), initial_values=np.zeros(4))
     assert found.values.tolist() == [1, 1, 1, 0] and found.num_steps == 3

@@ -68,7 +68,8 @@ class Discounted(Differentiable):
         check_discounted(
             problem.mdp, "the discounted criterion", "Use solve or evaluate for the total reward"
         )
-        return cls(*build_operator(problem.mdp, problem.policy, problem.temperature), problem.linear)
+        direct = problem.linear if problem.linear.is_exact is True else None
+        return cls(*build_operator(problem.mdp, problem.policy, problem.temperature), direct)
 
     @property
     def gap(self) -> Array:

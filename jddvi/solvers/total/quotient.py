@@ -16,11 +16,12 @@ from jddvi.bellman.maxima import maximum
 from jddvi.deflation.adaptive import System
 from jddvi.graph.reach import ancestors, closure, leads_into
 from jddvi.linear.ordered import OrderedRows
-from jddvi.linear.search import Equation, Evaluation, Linearization
+from jddvi.linear.search import Equation, Evaluation, Linearization, Search
 from jddvi.transitions import Slots, Storage
 from jddvi.transitions.base import Product
 
 NOISE = 4  # roundings of a state's scale, within which its residual counts as 0
+MOST_SURPLUS = 8  # times the bonus, by which the residual of a bound may lie on the safe side
 SMOOTHING = 32  # steps of the lazy chain that even out the residual along a loop
 
 
@@ -106,8 +107,8 @@ class Quotient(Equation):
         sums = 8 * u * (size + residual + jnp.abs(self.bonus))
         return self.product_error * size + sums + self.reward_error + underflow
 
-    def linearize(self, values: Array, faults: Array, is_stalled: Array) -> Linearization:
-        values = take(values, self.groups)  # a correction may round a group's states differently
+    def linearize(self, search: Search) -> Linearization:
+        values = take(search.values, self.groups)  # a correction may round a group's states differently
         choice = self.backup(values)
         actions = jnp.where(self.costs_rounding, choice.actions, choice.trial_actions)
         rows = self.transitions if self.num_actions == 1 else self.transitions.follow(actions)
@@ -117,9 +118,9 @@ class Quotient(Equation):
 
         def find_faults() -> Array:
             found = self._paying_loops(chain, choice.stops, residual, rounding)
-            return closure(faults | found, self._leads_into)
+            return closure(search.faults | found, self._leads_into)
 
-        faults = when(is_stalled & self._may_pay.any(), find_faults, otherwise=faults)
+        faults = when(search.is_stalled & self._may_pay.any(), find_faults, otherwise=search.faults)
         moves = (~choice.stops & ~faults).astype(values.dtype)
         scale = jnp.abs(values) + moves * chain.expect(jnp.abs(values))[0]
         cost = jnp.where(self.costs_rounding, 3 * self.rounding(scale, jnp.abs(residual)), 0)
@@ -128,9 +129,12 @@ class Quotient(Equation):
         signal = jnp.where(
             (jnp.abs(residual) <= NOISE * u * scale + tiny / u + cost / 4) | faults, 0, residual
         )
-        # With a bonus or a cost, values are sought that lie on its side of the solution.
+        # With a bonus or a cost, values are sought that lie on its side of the solution. A step that follows
+        # a slow policy can leave them far out on that side, so after one they must also be near.
+        surplus = jnp.where(search.num_steps > 0, jnp.abs(signal) / MOST_SURPLUS, -jnp.inf)
+        by_state = jnp.where((residual < -cost / 2) | (surplus > cost), jnp.abs(signal), 0)
         shortfall = jnp.where(
-            self.costs_rounding, -signal * (residual < -cost / 2), jnp.sign(self.bonus) * residual
+            self.costs_rounding, by_state, jnp.maximum(jnp.sign(self.bonus) * residual, surplus)
         )
         is_bound = self.costs_rounding | (self.bonus != 0)
         size = extremes(jnp.where(is_bound, shortfall, jnp.abs(signal)))[1]
