@@ -21,9 +21,8 @@ class Episodic(NamedTuple):
     def mdp(self, discount: float = 1.0) -> jddvi.MDP:
         return jddvi.MDP.from_successors(*self.table[:3], discount, terminal=self.terminal)
 
-    def shuffled(self, seed: int = 0) -> "Episodic":
-        """The same model with its states in a random order, which tells a solver nothing."""
-        order = np.random.default_rng(seed).permutation(len(self.terminal))
+    def reordered(self, order: np.ndarray) -> "Episodic":
+        """The same model, in which state s is this one's `order[s]`."""
         next_states, probs, rewards = (x[order] for x in self.table[:3])
         return Episodic(workload(np.argsort(order)[next_states], probs, rewards, 1.0), self.terminal[order])
 

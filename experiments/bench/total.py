@@ -72,10 +72,15 @@ def storm_forms(pairs: Pairs, terminal: np.ndarray, methods: Mapping[str, Method
 
 
 def compare(model: Episodic, patience: float = PATIENCE) -> Result:
-    pairs = Pairs.of(model.table)
-    reference = run_isolated(total_values, pairs, model.terminal, limit=REFERENCE_SECONDS, fork=True)
+    """The solvers get the states in a random order. Only the reference has the help of the natural one."""
+    reference = run_isolated(
+        total_values, Pairs.of(model.table), model.terminal, limit=REFERENCE_SECONDS, fork=True
+    )
     if isinstance(reference, Failure):
         return Result(Duel(Run("", f"unchecked: the reference {reference.reason}")))
+    order = np.random.default_rng(0).permutation(len(reference))
+    model, reference = model.reordered(order), reference[order]
+    pairs = Pairs.of(model.table)
     ours = duel.in_fork(_ours, model).judged(reference)
     forms = (("Storm", form) for form in storm_forms(pairs, model.terminal, SOUND))
     sound = duel.fastest_peer(forms, reference, patience)
@@ -104,7 +109,7 @@ def results_table(results: Mapping[str, Result], groups: Mapping[str, Mapping[st
 
 def blocks() -> dict[str, str]:
     results = duel.each(
-        episodic.SUITE, lambda name: compare(episodic.SUITE[name]().shuffled()), lambda r: Result(Duel(r))
+        episodic.SUITE, lambda name: compare(episodic.SUITE[name]()), lambda r: Result(Duel(r))
     )
     return {"total": results_table(results)}
 

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
@@ -18,7 +17,7 @@ from jddvi.linear.ordered import OrderedRows
 from jddvi.mdp import MDP
 from jddvi.mdp.structure import memo_of
 from jddvi.transitions import Storage
-from jddvi.transitions.base import row_matrix
+from jddvi.transitions.base import listed_width, row_matrix
 
 # Work counts the entries that an elimination touches, at a few nanoseconds each.
 PRODUCT_WORK = 1 / 4  # for each entry of a product
@@ -46,7 +45,7 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
     `solved` has the model's transitions in the form that is solved, which may have a sink as one more state.
     """
     size = solved.num_states
-    entries = size * _width(solved) * (solved.num_actions if mixes else 1)
+    entries = size * listed_width(solved) * (solved.num_actions if mixes else 1)
     if not _has_scalar_loops(solved) or entries > MOST_ENTRIES:
         return Iteration()
     sure_work, product_work = SLIGHT_WORK if searches else MODEST_WORK, PRODUCT_WORK * entries
@@ -101,7 +100,7 @@ def _analysis(mdp: MDP, *, with_rows: bool) -> Analysis | None:
     pairs = transitions.num_states * transitions.num_actions
     if (
         not is_concrete(transitions)
-        or pairs * (1 if transitions.is_tabulated else _width(transitions)) > MOST_ENTRIES
+        or pairs * (1 if transitions.is_tabulated else listed_width(transitions)) > MOST_ENTRIES
     ):
         return None
     known: Analysis | None = vars(mdp.transitions).get("_analysis")
@@ -144,13 +143,3 @@ def _matrix(plain: Storage, compressed: Storage) -> sp.csr_array:
 
 def _has_scalar_loops(transitions: Storage) -> bool:
     return transitions.devices is None and jax.default_backend() == "cpu"
-
-
-def _width(transitions: Storage) -> int:
-    """Of a row as elimination lists it."""
-    return _first_row.eval_shape(transitions).size
-
-
-@jax.jit
-def _first_row(transitions: Storage) -> Array:
-    return transitions.successors(jnp.int32(0), jnp.int32(0))[1]

@@ -21,7 +21,7 @@ from jddvi.mdp.validation import check_model, check_state_values, check_temperat
 from jddvi.methods import AdaptiveDDVI, PolicyIteration
 from jddvi.methods.base import Method
 from jddvi.methods.exact_evaluation import ExactEvaluation
-from jddvi.methods.stepping import check_steps
+from jddvi.methods.stepping import check_steps, traits_of
 
 
 class Problem(PyTree):
@@ -62,8 +62,9 @@ class Problem(PyTree):
         problem = cls(solved, policy, temperature, method, initial_values)
         mixes = temperature is not None or is_stochastic(policy)
         if mdp.is_undiscounted:
+            rows = ordered_rows(mdp) if policy is None and traits_of(method).cannot_diverge else None
             linear = linear_solver(mdp, solved.transitions, mixes=mixes, searches=True)
-            return problem.replace(linear=linear, ordered_rows=ordered_rows(mdp) if policy is None else None)
+            return problem.replace(linear=linear, ordered_rows=rows)
         if may_eliminate and (direct := direct_solver(mdp, solved.transitions, mixes=mixes)):
             return problem.replace(
                 linear=direct, method=PolicyIteration(cast(Method, ExactEvaluation(direct)))

@@ -291,6 +291,16 @@ def dense_by_products(storage: Storage) -> Array:
     return jax.vmap(storage.expect)(jnp.eye(storage.num_states, dtype=storage.dtype)).transpose(2, 1, 0)
 
 
+def listed_width(storage: Storage) -> int:
+    """The length of a row as `successors` gives it."""
+    return _first_row.eval_shape(storage).size
+
+
+@jax.jit
+def _first_row(storage: Storage) -> Array:
+    return storage.successors(jnp.int32(0), jnp.int32(0))[1]
+
+
 def last_nodes(links: list[Array], first: int) -> tuple[Array, int]:
     """The nodes of the rows of the last table, and the first node after them."""
     end = first + sum(map(len, links))

@@ -19,7 +19,7 @@ from jddvi._base.pytree import PyTree
 from jddvi.deflation.adaptive import reduce_residual
 from jddvi.graph.end_components import Pattern
 from jddvi.graph.plateaus import merge_plateaus
-from jddvi.linear.base import Corrector, LinearSolver
+from jddvi.linear.base import LinearSolver
 from jddvi.linear.iteration import Iteration
 from jddvi.linear.ordered import OrderedRows
 from jddvi.linear.search import Improvement, Search, Step
@@ -182,20 +182,20 @@ class Encloser(PyTree):
         )
 
     def _improve(self, problem: Quotient, is_for_values: Array, step: Step) -> Improvement:
-        traits, rows = traits_of(self.method), self.ordered_rows
-        assert traits.undiscounted is not None
-
-        def solve(step: Step, corrector: Corrector = reduce_residual) -> Improvement:
-            if rows is None:
-                return self.linear.improve(step, corrector)
-            values = when(~step.is_over, lambda: problem.sweep(rows, step.at), otherwise=step.at.values)
+        traits, rows, evaluation = traits_of(self.method), self.ordered_rows, step.at.evaluation
+        assert traits.undiscounted is not None and evaluation is not None
+        if rows is not None:
+            values = when(
+                ~step.is_over, lambda: problem.sweep(rows, evaluation.bonus), otherwise=step.at.values
+            )
             return Improvement(values, jnp.where(step.is_over, 0, np.int32(problem.num_actions)))
-
         if traits.cannot_diverge:
-            return solve(step, traits.undiscounted)
+            return self.linear.improve(step, traits.undiscounted)
         # Value iteration would take as long again for each bound.
-        iterate = functools.partial(Iteration().improve, corrector=traits.undiscounted)
-        return Improvement(*varying.cond(is_for_values, lambda: iterate(step)[:2], lambda: solve(step)[:2]))
+        own = Iteration().improve(step, traits.undiscounted)[:2]
+        return Improvement(
+            *when(~is_for_values, lambda: self.linear.improve(step, reduce_residual)[:2], otherwise=own)
+        )
 
     def _aim(self, run: Enclosure, search: Search) -> Array:
         """A residual that should meet the tolerance, or one that proves a bound."""

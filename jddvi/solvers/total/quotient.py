@@ -147,10 +147,8 @@ class Quotient(Equation):
         system, penalises_steps = System(chain, moves), self.penalises_steps & ~is_bound
         return Linearization(values, signal, system, size, rounding, faults, penalises_steps, evaluation)
 
-    def sweep(self, rows: OrderedRows, at: Linearization) -> Array:
-        """The solution, if the `rows` have no cycle."""
-        assert at.evaluation is not None
-        bonus = at.evaluation.bonus
+    def sweep(self, rows: OrderedRows, bonus: Array) -> Array:
+        """The solution with this `bonus` for each state, if the `rows` have no cycle."""
         rewards = self.transitions.map_rows(
             lambda _, rewards, __: rewards, jnp.zeros_like(bonus), self.rewards
         )

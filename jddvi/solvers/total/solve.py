@@ -11,6 +11,7 @@ from jddvi._base.pytree import stop_gradient
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
 from jddvi.graph.end_components import Loops, find_loops
+from jddvi.linear.iteration import Iteration
 from jddvi.mdp.stored import pad_states, visible
 from jddvi.methods.stepping import traits_of
 from jddvi.solvers.implicit import Split, fixed_point
@@ -23,6 +24,7 @@ from jddvi.solvers.status import Status, has_derivatives
 from jddvi.solvers.total.criterion import Total, improved_policy, total_pattern
 from jddvi.solvers.total.derivatives import Episodes
 from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
+from jddvi.solvers.total.restriction import Restriction, extend, restrict
 
 
 def solve_total(problem: Problem, limits: Limits, monitor: Monitor) -> Solution:
@@ -68,8 +70,14 @@ def _enclose_on_host(problem: Problem, limits: Limits, monitor: Monitor) -> tupl
         bare = bare.replace(initial_values=visible(problem.mdp, saved))
     total, run = _start(bare, find_loops(pattern, problem.mdp.stored_loops))
     encloser = Encloser(total.on(transitions), limits, problem.method, problem.linear, problem.ordered_rows)
-    while int((run := run_on_host(encloser, run, monitor.listener, checkpoint)).phase) == Phase.MERGING:
-        run = encloser.merge(run, pattern)
+    iterates = problem.linear.is_exact is not True and not monitor.is_watching
+    if iterates and (restriction := Restriction.of(encloser.total)) is not None:
+        small, run = restrict(encloser.total, run, restriction)
+        run = run_on_host(encloser.replace(total=small, linear=Iteration()), run, None)
+        run = extend(encloser.total, run, restriction)
+    while (phase := int(run.phase)) != Phase.OVER:
+        run = encloser.merge(run, pattern) if phase == Phase.MERGING else run
+        run = run_on_host(encloser, run, monitor.listener, checkpoint)
     return encloser, run
 
 
@@ -100,7 +108,12 @@ def _start(problem: Problem, loops: Loops) -> tuple[Total, Enclosure]:
     """The table of the model is left out of the result, since `jit` would copy it."""
     total = Total.prepare(problem.mdp, problem.policy, loops)
     guess = None if problem.initial_values is None else pad_states(problem.mdp, problem.initial_values)
-    return total.on(None), Enclosure.start(total, total.first_values(guess))
+    if guess is not None or problem.ordered_rows is None:
+        return total.on(None), Enclosure.start(total, total.first_values(guess))
+    run = Enclosure.start(
+        total, total.quotient.sweep(problem.ordered_rows, jnp.zeros_like(total.quotient.stop))
+    )
+    return total.on(None), run.replace(num_matvecs=jnp.int32(total.quotient.num_actions))
 
 
 @quickly_compiled
