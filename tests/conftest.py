@@ -54,3 +54,11 @@ def _free_compiled_programs():
         jax.clear_caches()
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(params=["elimination", "iteration"])
+def each_solver(request, monkeypatch):
+    """Small models without a discount get elimination, except on an accelerator or a mesh."""
+    if request.param == "iteration":
+        monkeypatch.setattr("jddvi.linear.choice._has_scalar_loops", lambda _: False)
+    return request.param

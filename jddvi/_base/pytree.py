@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 T = TypeVar("T")
 
@@ -87,3 +88,14 @@ def stop_gradient(tree: T) -> T:
     """`lax.stop_gradient` for a tree that may hold a user's object."""
     numbers, skeleton = take_numbers(tree)
     return skeleton.filled(jax.lax.stop_gradient(numbers))
+
+
+def moving_jvp(fn: Callable[[T], Any], tree: T, tangent: T) -> tuple[Any, Any]:
+    """`jax.jvp` with respect to only those leaves whose tangent is not a symbolic zero."""
+    leaves, structure = jax.tree.flatten(tree)
+    changes = {i: x for i, x in enumerate(jax.tree.leaves(tangent)) if not isinstance(x, SymbolicZero)}
+
+    def of_moving(moving: dict[int, Any]) -> Any:
+        return fn(jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in changes},), (changes,))

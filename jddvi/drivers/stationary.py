@@ -69,9 +69,11 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
             "depends on where it starts, so pass initial_distribution"
         )
     if is_concrete(found := lax.stop_gradient(shares)) and np.isnan(found).any():
+        wider = "Build the model in float64, or if" if mdp.dtype == np.float32 else "If"
         warn(
-            f"The stationary distribution is NaN: the chain mixes too slowly for {mdp.dtype}, or the model "
-            "or the policy is not valid. If it nearly falls apart into classes, solve each by itself.",
+            "The stationary distribution is NaN, since it could not be proven: the chain mixes too slowly "
+            f"for {mdp.dtype}, or the model or the policy is not valid. {wider} the chain nearly falls apart "
+            "into classes, solve each by itself.",
             ConvergenceWarning,
         )
     return shares

@@ -51,8 +51,13 @@ class LinearSolver(PyTree, abc.ABC):
         """The long run from the distribution `start`."""
 
     @abc.abstractmethod
-    def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
-        """P* and D times a vector. Rely on them only if a `limit` is finite, and `exact_if` it is exact."""
+    def split(
+        self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool, tolerance: float
+    ) -> Pair:
+        """P* and D times a vector. Rely on them only if a `limit` is finite, and `exact_if` it is exact.
+
+        The second is NaN if the rounding of the vector may change it by `tolerance` times its size.
+        """
 
     def exact_if(self, condition: Array) -> "LinearSolver":
         """The solver for a chain on which, if `condition`, a small residual is known to prove nothing."""

@@ -22,11 +22,10 @@ from jddvi.linear.search import Improvement, Step
 from jddvi.transitions import Storage
 
 PRODUCTS = 30  # what an elimination counts as
-MOST_ERROR = 1 / 8  # of a product with D, relative to its vector
 
 
 class Rows(NamedTuple):
-    """The normalised rows (S, W) of a chain."""
+    """The rows (S, W) of a chain. To normalise them would round each alike, and such errors add up."""
 
     next_states: Array
     probs: Array
@@ -35,7 +34,7 @@ class Rows(NamedTuple):
     def of(cls, chain: Storage) -> "Rows":
         states = jnp.arange(chain.num_states, dtype=np.int32)
         next_states, probs = jax.vmap(chain.successors, (0, None))(states, jnp.int32(0))
-        return cls(next_states.astype(np.int32), divide(probs, probs.sum(axis=1, keepdims=True)))
+        return cls(next_states.astype(np.int32), probs)
 
     @property
     def is_absorbing(self) -> Array:
@@ -44,15 +43,17 @@ class Rows(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """`Triangles`, with the state in each place and the place of each state, unless those are the same."""
+    """The `triangles` of I − P with its rows times `scale`, and the order of the states as in `Elimination`."""
 
     triangles: Triangles
+    scale: Array
     order: Array | None
     places: Array | None
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        x = substitute(self.triangles, _permuted(rhs, self.order), transposed=transposed)
-        return jnp.where(self.triangles.is_complete, _permuted(x, self.places), jnp.nan)
+        before, after = (1, self.scale) if transposed else (self.scale, 1)
+        x = substitute(self.triangles, _permuted(before * rhs, self.order), transposed=transposed)
+        return jnp.where(self.triangles.is_complete, after * _permuted(x, self.places), jnp.nan)
 
     @property
     def has_sound_pivots(self) -> Array:
@@ -76,18 +77,18 @@ class Classes(NamedTuple):
     @property
     def modes(self) -> Array:
         states = jnp.arange(len(self.labels), dtype=np.int32)
-        is_highest = (self.shares > 0) & (self.shares == _by_class(self.shares, self.labels, "max"))
-        return states == _by_class(jnp.where(is_highest, states, -1), self.labels, "max")
+        is_highest = (self.shares > 0) & (self.shares == _highest(self.shares, self.labels))
+        return states == _highest(jnp.where(is_highest, states, -1), self.labels)
 
     def limit(self, chain: PolicyOperator, vector: Array, transposed: bool) -> Array:
         """P* times a vector."""
         is_transient, factors = self.labels == len(vector), inverse_row_sums(chain)
         if transposed:
             visits = jnp.where(is_transient, self.factors.solve(vector, transposed), 0)
-            masses = _by_class(vector + chain.rmatvec(factors * visits), self.labels, "add")
+            masses = _total(vector + chain.rmatvec(factors * visits), self.labels)
             is_alone = (is_transient | (self.labels == self.labels.min())).all()
             return jnp.where(is_transient, 0, self.shares * jnp.where(is_alone, vector.sum(), masses))
-        means = jnp.where(is_transient, 0, _by_class(self.shares * vector, self.labels, "add"))
+        means = jnp.where(is_transient, 0, _total(self.shares * vector, self.labels))
         reached = self.factors.solve(jnp.where(is_transient, factors * chain.matvec(means), 0))
         return jnp.where(is_transient, reached, means)
 
@@ -129,8 +130,12 @@ class Elimination(LinearSolver):
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
         return self._run(Elimination._limit, trusted, (chain,), start)
 
-    def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
-        lasting, passing = self._run(Elimination._split, trusted, (chain,), vector, transposed=transposed)
+    def split(
+        self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool, tolerance: float
+    ) -> Pair:
+        lasting, passing = self._run(
+            Elimination._split, trusted, (chain, tolerance), vector, transposed=transposed
+        )
         return lasting, jnp.where(
             trusted & ~vector.any(), 0, passing
         )  # of zeros it is known, even if D is not
@@ -184,13 +189,16 @@ class Elimination(LinearSolver):
         first = jnp.array(True), jnp.array(True), start, jnp.zeros(len(start), bool)
         return Limit(*varying.while_loop(lambda carry: carry[0], attempt, first)[2:], jnp.array(True))
 
-    def _split(self, chain: PolicyOperator, vector: Array, *, transposed: bool) -> Pair:
+    def _split(self, chain: PolicyOperator, tolerance: Array, vector: Array, *, transposed: bool) -> Pair:
         """D = (I − P*) N (I − P*), where N counts the visits until the chain reaches the mode of a class."""
         classes = self._classes(rows := Rows.of(chain.transitions))
         # The errors grow with the time to reach the stopped states, and that is least for the modes.
         factors = self._factors(rows, modes := classes.modes, 0)
-        longest = extremes(factors.solve(jnp.ones(len(modes), chain.dtype)))[1]
-        is_accurate = factors.has_sound_pivots & (unit_roundoff(chain.dtype) * longest <= MOST_ERROR)
+        times = factors.solve(jnp.ones(len(modes), chain.dtype))
+        usual = extremes(_total(classes.shares * times, classes.labels))[1]
+        longest_transient = extremes(jnp.where(classes.labels == len(modes), times, 0))[1]
+        error = unit_roundoff(chain.dtype) * jnp.maximum(usual, longest_transient)
+        is_accurate = factors.has_sound_pivots & (error <= tolerance)
 
         lasting = classes.limit(chain, vector, transposed)
         passing = factors.solve(jnp.where(modes, 0, vector - lasting), transposed)
@@ -206,12 +214,13 @@ class Elimination(LinearSolver):
         states = members = jnp.arange(len(stops), dtype=np.int32)
         if exit_states is not None:
             # The last member stands for its group, so that the factors need no more entries than planned.
-            last = _by_class(states if self.inverse is None else self.inverse, exit_states, "max")
+            last = _highest(states if self.inverse is None else self.inverse, exit_states)
             members = last if self.order is None else take(self.order, last)
             rows = Rows(take(members, take(rows.next_states, exit_states)), take(rows.probs, exit_states))
         factors = self._factors(rows, stops | (members != states), gap)
 
         known = (rows.probs * take(jnp.where(stops, rewards, 0), rows.next_states)).sum(axis=1)
+        known = divide(known, rows.probs.sum(axis=1))
         rhs = jnp.where(stops, rewards, (1 - gap) * (rewards + known) + gap * at.values)
         # The gain is taken out, or the constant gain / gap would take all the digits.
         gain = (
@@ -226,8 +235,8 @@ class Elimination(LinearSolver):
         digits, exponents, labels = _permuted(visits_between_roots(factors.triangles), self.inverse)
         own = jnp.arange(len(labels), dtype=np.int32) if self.inverse is None else self.inverse
         labels, digits = jnp.where(is_absorbing, own, labels), jnp.where(is_absorbing, 1, digits)
-        weights = scaled(digits, exponents - _by_class(exponents, labels, "max"))
-        shares = divide(weights, _by_class(weights, labels, "add"))
+        weights = factors.scale * scaled(digits, exponents - _highest(exponents, labels))
+        shares = divide(weights, _total(weights, labels))
         return Classes(labels, jnp.where(factors.triangles.is_complete, shares, jnp.nan), factors)
 
     def _factors(self, rows: Rows, stopped: Array, gap: ArrayLike, floor: ArrayLike | None = None) -> Factors:
@@ -235,26 +244,41 @@ class Elimination(LinearSolver):
         (size, width), dtype = rows.probs.shape, rows.probs.dtype
         places = jnp.arange(size, dtype=np.int32) if self.inverse is None else self.inverse
         columns = take(jnp.where(stopped, size, places), rows.next_states)
-        probs = jnp.where(stopped[:, None], 0, (1 - gap) * rows.probs)
+        probs, scale = (
+            jnp.where(stopped[:, None], 0, rows.probs),
+            jnp.where(stopped, 1, rows.probs.sum(axis=1) / (1 - gap)),
+        )
         columns = jnp.pad(columns, ((0, 0), (0, 1)), constant_values=size)
-        probs = jnp.concatenate([probs, jnp.where(stopped, 1, gap).astype(dtype)[:, None]], axis=1)
+        probs = jnp.concatenate([probs, jnp.where(stopped, 1, gap * scale)[:, None]], axis=1)
         triangles = factorize(
             *_permuted((columns, probs), self.order),
             jnp.asarray(np.finfo(dtype).tiny if floor is None else floor, dtype),
             jnp.asarray(self.most_work, np.float32),
             capacity=min(size * (width + 1) + self.fill, size * (size + 1)) + 1,
         )
-        return Factors(triangles, self.order, self.inverse)
+        return Factors(triangles, scale, self.order, self.inverse)
 
 
 def _permuted(tree: T, order: Array | None) -> T:
     return tree if order is None else jax.tree.map(lambda x: take(x, order), tree)
 
 
-def _by_class(values: Array, labels: Array, reduction: str) -> Array:
-    """For each state, the sum ("add") or the maximum ("max") of the values of those that have its label."""
-    start = jnp.full(len(labels) + 1, 0 if reduction == "add" else -(2**31), values.dtype)
-    return take(getattr(start.at[labels], reduction)(values, mode="promise_in_bounds"), labels)
+def _highest(values: Array, labels: Array) -> Array:
+    """For each state, the highest of the values of those that have its label."""
+    start = jnp.full(len(labels) + 1, -(2**31), values.dtype)
+    return take(start.at[labels].max(values, mode="promise_in_bounds"), labels)
+
+
+def _total(values: Array, labels: Array) -> Array:
+    """Likewise their sum. A scatter adds one term after another, so the leading digits are added exactly."""
+
+    def added(terms: Array) -> Array:
+        start = jnp.zeros(len(labels) + 1, terms.dtype)
+        return take(start.at[labels].add(terms, mode="promise_in_bounds"), labels)
+
+    large = 4 * added(jnp.abs(values))
+    leading = (values + large) - large
+    return added(leading) + added(values - leading)
 
 
 def _least_sound(dtype: np.dtype) -> float:

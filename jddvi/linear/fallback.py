@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
-from jddvi._base.numerics import MOST_STEPS
+from jddvi._base.numerics import select
 from jddvi._base.pytree import static
 from jddvi._base.types import T
 from jddvi.bellman import PolicyOperator
@@ -18,6 +18,9 @@ from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
 from jddvi.linear.elimination import Elimination
 from jddvi.linear.iteration import Iteration
 from jddvi.linear.search import Improvement, Step
+
+# Shares that are proven only to the usual error are worth an elimination, if the dtype can prove less.
+STRICTNESS = {np.dtype(np.float32): 1.0, np.dtype(np.float64): 1e-3}
 
 
 class Fallback(LinearSolver):
@@ -53,23 +56,31 @@ class Fallback(LinearSolver):
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
     ) -> Array:
         return self._in_turn(
-            lambda solver, trusted: solver.until(chain, stopped, rhs, trusted, transposed), trusted
+            lambda solver, trusted: solver.until(chain, stopped, rhs, trusted, transposed),
+            trusted,
+            chain.dtype,
         )
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
-        return self._in_turn(lambda solver, trusted: solver.limit(chain, start, trusted), trusted)
+        return self._in_turn(
+            lambda solver, trusted: solver.limit(chain, start, trusted), trusted, chain.dtype
+        )
 
-    def split(self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool) -> Pair:
-        iterated = Iteration().split(chain, vector, trusted & ~self.is_exact, transposed)
+    def split(
+        self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool, tolerance: float
+    ) -> Pair:
+        iterated = Iteration().split(chain, vector, trusted & ~self.is_exact, transposed, tolerance)
         return when(
             trusted & self.is_exact,
-            lambda: self.elimination.split(chain, vector, trusted & self.is_exact, transposed),
+            lambda: self.elimination.split(chain, vector, trusted & self.is_exact, transposed, tolerance),
             otherwise=iterated,
         )
 
-    def _in_turn(self, solve: Callable[[LinearSolver, Array], T], trusted: Array) -> T:
+    def _in_turn(self, solve: Callable[[LinearSolver, Array], T], trusted: Array, dtype: np.dtype) -> T:
         """Iterate briefly, then eliminate, and then iterate to the end, until the first result is not NaN."""
         brief = jnp.asarray(self.elimination.most_work / self.product_work).astype(np.int32)  # type: ignore[operator]
+
+        strictness = STRICTNESS[dtype]
 
         def is_due(result: T) -> Array:
             return trusted & jnp.isnan(jax.tree.leaves(result)[0]).any()
@@ -77,7 +88,8 @@ class Fallback(LinearSolver):
         def attempt(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
             is_first, goes_on, _ = carry
             result = solve(
-                Iteration(jnp.where(is_first, brief, MOST_STEPS)), goes_on & trusted & ~self.is_exact
+                select(is_first, Iteration(brief, strictness), Iteration()),
+                goes_on & trusted & ~self.is_exact,
             )
             eliminates = is_first & is_due(result)
             result = when(eliminates, lambda: solve(self.elimination, eliminates), otherwise=result)

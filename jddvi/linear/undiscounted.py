@@ -17,6 +17,9 @@ from jddvi.linear.base import Limit, LinearSolver, Pair
 from jddvi.linear.discounted import inverse_row_sums, solve_blocks
 from jddvi.mdp.episodes import zero_at
 
+# The rounding that a product with D may have, relative to its vector. Shares have no status to warn of it.
+SHARES_ERROR, VALUES_ERROR = 1e-3, 1 / 8
+
 _Arguments = tuple[LinearSolver, PolicyOperator, Array, Array]
 
 
@@ -51,7 +54,7 @@ def refined(solver: LinearSolver, chain: PolicyOperator, values: Array, trusted:
         return values
     assert chain.rewards is not None
     solver, chain, sides = lax.stop_gradient((solver, chain, (chain.rewards, values)))
-    exact = _solve_pair(solver, chain, sides, trusted & solver.is_exact, transposed=False)[0]
+    exact = _solve_pair(solver, chain, sides, trusted & solver.is_exact, False, VALUES_ERROR)[0]
     return jnp.where(solver.is_exact, exact, sides[1]) + (values - sides[1])
 
 
@@ -82,12 +85,17 @@ def _limit_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Limit, Limit]
 
 
 def _solve_pair(
-    solver: LinearSolver, chain: PolicyOperator, sides: Pair, trusted: Array, transposed: bool
+    solver: LinearSolver,
+    chain: PolicyOperator,
+    sides: Pair,
+    trusted: Array,
+    transposed: bool,
+    tolerance: float,
 ) -> Pair:
     """x and y with (I − M)x + M*y = a and x + (I − M)y = b: x = Da + M*b, and y = M*a + D(b − x)."""
 
     def split(earlier: Array, side: Array) -> tuple[Array, Pair]:
-        parts = solver.split(chain, side - earlier, trusted, transposed)
+        parts = solver.split(chain, side - earlier, trusted, transposed, tolerance)
         return parts[1], parts
 
     lasting, passing = varying.scan(split, jnp.zeros_like(sides[0]), jnp.stack(sides))[1]
@@ -103,6 +111,7 @@ def _limit_and_deviation(
     term P*y has no part in a derivative, and `matvec` may leave it out.
     """
     step, (solver, fixed) = _normalized(chain), lax.stop_gradient((solver, chain))
+    tolerance = SHARES_ERROR if transposed else VALUES_ERROR
     if transposed:
         step = functools.partial(lambda forward, y: jax.linear_transpose(forward, y)(y)[0], step)
 
@@ -111,10 +120,10 @@ def _limit_and_deviation(
         return x - step(x), x + y - step(y)
 
     def solve(_: object, sides: Pair) -> Pair:
-        return _solve_pair(solver, fixed, sides, trusted, transposed)
+        return _solve_pair(solver, fixed, sides, trusted, transposed, tolerance)
 
     def adjoint(_: object, sides: Pair) -> Pair:
-        return _solve_pair(solver, fixed, sides[::-1], trusted, not transposed)[::-1]
+        return _solve_pair(solver, fixed, sides[::-1], trusted, not transposed, tolerance)[::-1]
 
     return solve_blocks(matvec, (jnp.zeros_like(rhs), rhs), solve, adjoint)
 

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
 from jddvi._base.entry import quickly_compiled
 from jddvi._base.numerics import extremes, magnitude, midrange, span, unit_roundoff
-from jddvi._base.pytree import PyTree, stop_gradient
+from jddvi._base.pytree import PyTree, moving_jvp, stop_gradient
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount, policy_operator
 from jddvi.deflation.adaptive import System, reduce_residual
@@ -237,18 +238,20 @@ def _gain_and_values(
     return gain, values
 
 
-@_gain_and_values.defjvp
+@functools.partial(_gain_and_values.defjvp, symbolic_zeros=True)
 def _gain_and_values_jvp(primals: _Arguments, tangents: _Arguments) -> tuple[Pair, Pair]:
     linear, chain, _, _, trusted = primals
     gain, values = gain_and_values(*primals)  # not the plain ones, so that higher derivatives see them move
     found = limit(linear, chain, jnp.full_like(values, 1 / len(values)), trusted)
     linear, trusted = linear.exact_if(found.is_exact), jnp.isfinite(found.shares).all()
-    accurate = refined(linear, chain, values, trusted)
+    # A change of the rewards alone does not need the values, which a weak link may leave unknown.
+    is_fixed = all(isinstance(x, SymbolicZero) for x in jax.tree.leaves(tangents[1].transitions))
+    accurate = None if is_fixed else refined(linear, chain, values, trusted)
 
     def image(chain: PolicyOperator) -> Array:
         assert chain.rewards is not None
-        return chain.rewards + inverse_row_sums(chain) * chain.matvec(accurate)
+        return chain.rewards + (0 if accurate is None else inverse_row_sums(chain) * chain.matvec(accurate))
 
-    change = jax.jvp(image, (chain,), (tangents[1],))[1]
+    change = moving_jvp(image, chain, tangents[1])[1]
     relative = deviation(linear, chain, change, trusted)
     return (gain, values), (jnp.sum(found.shares * change), relative - relative[0])

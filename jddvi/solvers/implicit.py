@@ -46,6 +46,10 @@ class Differentiable(PyTree, abc.ABC):
     def terminal_reward_rate(self) -> Array:
         """The reward of a terminal state, for each unit of its value."""
 
+    def expected(self, chain: PolicyOperator, point: Split) -> Array:
+        """PV for exactly normalised rows."""
+        return inverse_row_sums(chain) * chain.matvec(point.relative) + point.offset
+
     @abc.abstractmethod
     def solve_linear(self, chain: PolicyOperator, rhs: Array, trusted: Array) -> tuple[Array, Array]:
         """The change of a policy's values when its rewards change by `rhs`, as a vector plus a constant.
@@ -108,8 +112,7 @@ def _image(criterion: Differentiable, point: Split, actions: Array | None) -> Ar
         return softmax_backup(criterion, point)[0]
     chain = _chain(criterion, point, actions)
     assert chain.rewards is not None
-    expected = inverse_row_sums(chain) * chain.matvec(point.relative)
-    return chain.rewards + chain.discount * (expected + point.offset)
+    return chain.rewards + chain.discount * criterion.expected(chain, point)
 
 
 def _chain(criterion: Differentiable, point: Split, actions: Array | None) -> PolicyOperator:

@@ -143,9 +143,8 @@ def test_mass_that_moves_too_rarely_for_float32_is_never_a_wrong_number(back, st
     weights = np.array([3, 3, 1] if back else [0, 0, 1])
     assert_allclose(shares, weights / weights.sum(), rtol=1e-5)
 
-    # With transient states that make it too large to eliminate.
     rows, start = np.pad(rows, (0, 300)), start and np.pad(start, (0, 300))
     rows[3:, 0] = 1
     mdp = MDP.from_dense(rows, np.zeros(303, np.float32), 1)
-    with pytest.warns(ConvergenceWarning, match="mixes too slowly"):
-        assert np.isnan(jddvi.stationary_distribution(mdp, [0] * 303, start)).all()
+    shares = jddvi.stationary_distribution(mdp, [0] * 303, start)
+    assert_allclose(shares, np.pad(weights / weights.sum(), (0, 300)), rtol=1e-5)

@@ -10,7 +10,10 @@ from jddvi import Status
 from tests.solvers import enumeration
 from tests.solvers.enumeration import Model, S, best, distance, exact
 
-pytestmark = pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning"),
+    pytest.mark.usefixtures("each_solver"),
+]
 
 
 def check_gain(found, truth, limits):

@@ -10,7 +10,10 @@ from jddvi import Status
 from tests.solvers import enumeration
 from tests.solvers.enumeration import Model, best, distance
 
-pytestmark = pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning"),
+    pytest.mark.usefixtures("each_solver"),
+]
 
 
 def check_values(found, truth, may_fall_short):

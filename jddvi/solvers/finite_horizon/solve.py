@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jddvi._base import varying
 from jddvi._base.entry import quickly_compiled
-from jddvi._base.pytree import PyTree, static
+from jddvi._base.pytree import PyTree, moving_jvp, static
 from jddvi.bellman.builders import undiscounted_operator
 from jddvi.bellman.operators import ControlOperator
 from jddvi.mdp import MDP
@@ -58,14 +57,7 @@ def _differentiable_sweep(problem: HorizonProblem) -> tuple[Plan, Array]:
 @functools.partial(_differentiable_sweep.defjvp, symbolic_zeros=True)
 def _sweep_jvp(primals: tuple[HorizonProblem], tangents: tuple[HorizonProblem]) -> Any:
     """Differentiates the sweep that normalises its rows, with respect to only those leaves that move."""
-    leaves, structure = jax.tree.flatten(primals)
-    changes = {i: x for i, x in enumerate(jax.tree.leaves(tangents)) if not isinstance(x, SymbolicZero)}
-
-    def sweep(moving: dict[int, Array]) -> tuple[Plan, Array]:
-        (problem,) = jax.tree.unflatten(structure, [moving.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _sweep(problem, for_derivatives=True)
-
-    return jax.jvp(sweep, ({i: leaves[i] for i in changes},), (changes,))
+    return moving_jvp(functools.partial(_sweep, for_derivatives=True), primals[0], tangents[0])
 
 
 def _sweep(problem: HorizonProblem, *, for_derivatives: bool) -> tuple[Plan, Array]:
