@@ -21,6 +21,10 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jddvi.linear.dense import DenseElimination
+from jddvi.linear.iteration import Iteration
+from jddvi.linear.sparse import SparseElimination
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -56,9 +60,13 @@ def _free_compiled_programs():
     gc.freeze()
 
 
-@pytest.fixture(params=["elimination", "iteration"])
+@pytest.fixture(params=["dense", "sparse", "iteration"])
 def each_solver(request, monkeypatch):
-    """Small models without a discount get elimination, except on an accelerator or a mesh."""
-    if request.param == "iteration":
-        monkeypatch.setattr("jddvi.linear.choice._has_scalar_loops", lambda _: False)
+    """Makes a small model without a discount take the linear solver of a larger one."""
+    solver = {
+        "dense": DenseElimination(),
+        "sparse": SparseElimination(None, None, 1e9, 2**12),
+        "iteration": Iteration(),
+    }
+    monkeypatch.setattr("jddvi.linear.choice.DenseElimination", lambda: solver[request.param])
     return request.param

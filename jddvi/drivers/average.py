@@ -1,5 +1,6 @@
 """`solve_average` and `evaluate_average`."""
 
+import functools
 import os
 
 from jax.typing import ArrayLike
@@ -125,8 +126,10 @@ def _run(
     solved, policy = for_solving(mdp), None if policy is None else check_policy(mdp, policy)
     if guess is not None:
         guess = checks.check_values(guess, "initial_values", mdp.num_states, mdp.dtype)
-    linear = linear_solver(mdp, solved.transitions, mixes=is_stochastic(policy), searches=True)
-    problem = Problem(solved, policy, initial_values=guess, linear=linear)
+    pick = functools.partial(linear_solver, mdp, solved.transitions, mixes=is_stochastic(policy))
+    problem = Problem(
+        solved, policy, initial_values=guess, linear=pick(searches=True), long_run=pick(searches=False)
+    )
     return monitor.conclude(
         solve_for_gain(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels
     )

@@ -10,10 +10,11 @@ from jax import Array
 from jddvi._base.numerics import is_concrete, to_device
 from jddvi.graph.order import Order, elimination_order
 from jddvi.linear.base import LinearSolver
-from jddvi.linear.elimination import Elimination
+from jddvi.linear.dense import DenseElimination
 from jddvi.linear.fallback import Fallback
 from jddvi.linear.iteration import Iteration
 from jddvi.linear.ordered import OrderedRows
+from jddvi.linear.sparse import SparseElimination
 from jddvi.mdp import MDP
 from jddvi.mdp.structure import memo_of
 from jddvi.transitions import Storage
@@ -21,8 +22,7 @@ from jddvi.transitions.base import listed_width, row_matrix
 
 # Work counts the entries that an elimination touches, at a few nanoseconds each.
 PRODUCT_WORK = 1 / 4  # for each entry of a product
-SLIGHT_WORK = 64**3 / 3  # is spent on each policy of a search,
-MODEST_WORK = 256**3 / 3  # and this much on a single chain, whatever an iteration would cost
+SMALL, MODEST = 64, 256  # states that are eliminated, however wide: for each policy of a search, and once
 MOST_WORK, MOST_FILL = 2e9, 2**25  # where the iteration fails
 TRIAL_PRODUCTS, TRIAL_FILL = 200, 2**19  # are risked on an elimination whose cost is not known
 LEAST_DEPTH, LEAST_HORIZON = 500, 4000  # with a discount: in states, and as 1/(1 − γ)
@@ -44,32 +44,38 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
 
     `solved` has the model's transitions in the form that is solved, which may have a sink as one more state.
     """
-    size = solved.num_states
+    size, most_dense = solved.num_states, SMALL if searches else MODEST
+    if size <= SMALL and solved.devices is None:
+        return DenseElimination()
     entries = size * listed_width(solved) * (solved.num_actions if mixes else 1)
-    if not _has_scalar_loops(solved) or entries > MOST_ENTRIES:
-        return Iteration()
-    sure_work, product_work = SLIGHT_WORK if searches else MODEST_WORK, PRODUCT_WORK * entries
-    if size**3 / 3 <= sure_work:
-        return Elimination(None, None, np.float32(np.inf), (size + 2) ** 2)
-
-    if (analysis := _analysis(mdp, with_rows=False)) is None:
-        most_work = np.float32(max(MODEST_WORK, TRIAL_PRODUCTS * product_work))
-        return Fallback(
-            Elimination(None, None, most_work, TRIAL_FILL + entries), np.float32(product_work), searches
-        )
-    order, places = analysis.order, analysis.places
-    if size > len(order.states):
-        places = to_device([np.append(x, np.int32(size - 1)) for x in places])
-    # A power of 2 lets models of one size share their programs.
-    elimination = Elimination(places[0], places[1], np.float32(np.inf), 1 << int(order.fill).bit_length())
-    if order.work > MOST_WORK or order.fill > MOST_FILL + 4 * entries:
-        return Iteration()
-    # An iteration needs several products for each step between two states.
-    if order.work <= max(sure_work, 4 * order.depth * product_work):
-        return elimination
-    return Fallback(
-        elimination.replace(most_work=np.float32(2 * order.work)), np.float32(product_work), False
+    product_work, has_loops = (
+        np.float32(PRODUCT_WORK * entries),
+        _has_scalar_loops(solved) and entries <= MOST_ENTRIES,
     )
+    analysis = _analysis(mdp, with_rows=False) if has_loops else None
+    if analysis is not None:
+        order, places = analysis.order, analysis.places
+        if size > len(order.states):
+            places = to_device([np.append(x, np.int32(size - 1)) for x in places])
+        # A power of 2 lets models of one size share their programs.
+        sparse = SparseElimination(
+            places[0], places[1], np.float32(np.inf), 1 << int(order.fill).bit_length()
+        )
+        is_affordable = order.work <= MOST_WORK and order.fill <= MOST_FILL + 4 * entries
+        # An iteration needs several products for each step between two states.
+        if is_affordable and order.work <= 4 * order.depth * product_work:
+            return sparse
+
+    if size <= most_dense and solved.devices is None:
+        return DenseElimination()
+    if has_loops and analysis is None:
+        most_work = np.float32(max(MODEST**3 / 3, TRIAL_PRODUCTS * float(product_work)))
+        return Fallback(
+            SparseElimination(None, None, most_work, TRIAL_FILL + entries), product_work, may_not_fit=True
+        )
+    if analysis is not None and is_affordable and not searches:  # a search has its bound, and needs no help
+        return Fallback(sparse.replace(most_work=np.float32(2 * order.work)), product_work, may_not_fit=False)
+    return Iteration()
 
 
 def direct_solver(mdp: MDP, solved: Storage, *, mixes: bool) -> LinearSolver | None:
@@ -87,7 +93,7 @@ def direct_solver(mdp: MDP, solved: Storage, *, mixes: bool) -> LinearSolver | N
 
 def ordered_rows(mdp: MDP) -> OrderedRows | None:
     """The rows of a model that one ordered sweep solves, and None for any other."""
-    is_small = mdp.transitions.num_states**3 / 3 <= SLIGHT_WORK
+    is_small = mdp.transitions.num_states <= SMALL
     if is_small or mdp.stored_discounts is not None or not _has_scalar_loops(mdp.transitions):
         return None
     analysis = _analysis(mdp, with_rows=True)

@@ -15,9 +15,9 @@ from jddvi._base.pytree import static
 from jddvi._base.types import T
 from jddvi.bellman import PolicyOperator
 from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
-from jddvi.linear.elimination import Elimination
 from jddvi.linear.iteration import Iteration
 from jddvi.linear.search import Improvement, Step
+from jddvi.linear.sparse import SparseElimination
 
 # Shares that are proven only to the usual error are worth an elimination, if the dtype can prove less.
 STRICTNESS = {np.dtype(np.float32): 1.0, np.dtype(np.float64): 1e-3}
@@ -28,13 +28,13 @@ class Fallback(LinearSolver):
 
     Attributes:
         product_work: the work of an elimination that takes as long as a product.
-        helps_searches: whether `improve` may eliminate too.
+        may_not_fit: whether the elimination may need more than it is allowed.
         needs_elimination: whether the iteration is known to fail.
     """
 
-    elimination: Elimination
+    elimination: SparseElimination
     product_work: ArrayLike
-    helps_searches: bool = static()
+    may_not_fit: bool = static()
     needs_elimination: Array | np.bool_ = np.False_
 
     @property
@@ -45,9 +45,7 @@ class Fallback(LinearSolver):
         return self.replace(needs_elimination=condition)
 
     def improve(self, step: Step, corrector: Corrector) -> Improvement:
-        values, used, _ = iterated = Iteration().improve(step, corrector)
-        if not self.helps_searches:
-            return iterated
+        values, used, _ = Iteration().improve(step, corrector)
         elimination = self.elimination.replace(most_work=self.product_work * used.astype(np.float32))
         exact, more, _ = elimination.improve(step._replace(is_over=used < step.budget), corrector)
         return Improvement(jnp.where((more > 0) & jnp.isfinite(exact).all(), exact, values), used + more)
@@ -77,24 +75,23 @@ class Fallback(LinearSolver):
         )
 
     def _in_turn(self, solve: Callable[[LinearSolver, Array], T], trusted: Array, dtype: np.dtype) -> T:
-        """Iterate briefly, then eliminate, and then iterate to the end, until the first result is not NaN."""
+        """Iterate briefly, then eliminate, and then iterate to the end, until a result is not NaN."""
         brief = jnp.asarray(self.elimination.most_work / self.product_work).astype(np.int32)  # type: ignore[operator]
+        first = Iteration(brief, STRICTNESS[dtype])
 
-        strictness = STRICTNESS[dtype]
-
-        def is_due(result: T) -> Array:
+        def has_failed(result: T) -> Array:
             return trusted & jnp.isnan(jax.tree.leaves(result)[0]).any()
 
-        def attempt(carry: tuple[Array, Array, T]) -> tuple[Array, Array, T]:
-            is_first, goes_on, _ = carry
-            result = solve(
-                select(is_first, Iteration(brief, strictness), Iteration()),
-                goes_on & trusted & ~self.is_exact,
-            )
-            eliminates = is_first & is_due(result)
+        def attempt(carry: tuple[Array, Array, T | None]) -> tuple[Array, Array, T]:
+            is_first, is_due, _ = carry
+            result = solve(select(is_first, first, Iteration()), is_due & ~self.is_exact)
+            eliminates = is_first & has_failed(result)
             result = when(eliminates, lambda: solve(self.elimination, eliminates), otherwise=result)
-            return jnp.array(False), is_first & is_due(result), result
+            return jnp.array(False), is_first & has_failed(result), result
 
-        shapes = jax.eval_shape(solve, Iteration(), trusted)
-        start = jnp.array(True), jnp.array(True), jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        return varying.while_loop(lambda carry: carry[1], attempt, start)[2]
+        if not self.may_not_fit:
+            return attempt((jnp.array(True), trusted, None))[2]
+        unknown = jax.tree.map(
+            lambda x: jnp.full(x.shape, np.nan, x.dtype), jax.eval_shape(solve, first, trusted)
+        )
+        return varying.while_loop(lambda carry: carry[1], attempt, (jnp.array(True), trusted, unknown))[2]  # type: ignore

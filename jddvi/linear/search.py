@@ -35,7 +35,7 @@ class Evaluation(NamedTuple):
     Attributes:
         chain: P.
         stops: (S,), the states in which the term Px is left out.
-        exit_states: (S,), the state whose row each state has, if not always its own.
+        exit_states: (S,), the state whose row each state has. None for the average, which has no groups.
         is_damped: whether the policy may go on for ever without loss, and so needs a γ below 1.
     """
 

@@ -7,7 +7,7 @@ from jddvi._base.numerics import midrange
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import PolicyOperator
 from jddvi.linear.base import LinearSolver
-from jddvi.linear.elimination import PRODUCTS
+from jddvi.linear.direct import PRODUCTS
 from jddvi.methods.base import Traits
 
 

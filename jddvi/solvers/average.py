@@ -204,7 +204,7 @@ def _finish(problem: Problem, solver: AverageSolver, search: Search) -> AverageS
         is_multichain=search.faults.any(),
     ).status(solver.limits)
     trusted = has_derivatives(status)
-    gain, values = gain_and_values(problem.linear, chain, gain, search.best - search.best[0], trusted)
+    gain, values = gain_and_values(problem.long_run, chain, gain, search.best - search.best[0], trusted)
     invalid = jnp.where(operator.is_valid, 0, jnp.nan).astype(mdp.dtype)
     return AverageSolution(
         gain=gain + invalid,

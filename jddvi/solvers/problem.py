@@ -34,6 +34,7 @@ class Problem(PyTree):
     initial_values: Array | None = None
     in_float32: bool | None = static(default=False)  # see `Loop`
     linear: LinearSolver = dataclasses.field(default_factory=Iteration)  # of a policy's chain
+    long_run: LinearSolver = dataclasses.field(default_factory=Iteration)  # for the derivatives of a gain
     ordered_rows: OrderedRows | None = None  # if one sweep finds the total reward
 
     @classmethod

@@ -87,7 +87,7 @@ def test_the_derivatives_of_a_sure_state_that_is_hardly_ever_left(worth, each_so
         return jddvi.solve(mdp).values[0]
 
     slopes = jax.jit(jax.jacfwd(value, (0, 1)))(worth, 0.0)
-    assert_allclose(slopes, [1 if each_solver == "elimination" else np.nan, 0], atol=1e-12)
+    assert_allclose(slopes, [np.nan if each_solver == "iteration" else 1, 0], atol=1e-12)
 
 
 ACYCLIC = {

@@ -77,9 +77,10 @@ def test_a_queue(size):
 
 
 def test_rounding_does_not_add_up_along_a_chain_in_float32():
-    size = 200_000
-    mdp, shares = chains.birth_death(np.full(size - 1, 0.3000001), np.full(size - 1, 0.3), np.float32)
-    assert_allclose(in_order(shares_of(mdp)), shares, rtol=1e-4)
+    mdp, shares = chains.queue(LONG, 0.95, np.float32)
+    assert_allclose(in_order(shares_of(mdp)), shares, rtol=1e-5, atol=1e-30)
+    mdp, shares = chains.birth_death(*[np.full(99_999, 0.3)] * 2, np.float32)
+    assert_allclose(in_order(shares_of(mdp)), shares, rtol=1e-5)
 
 
 def test_a_batch_of_queues():

@@ -1,4 +1,4 @@
-"""Linear solves by elimination, which are as accurate for a slow chain as for a fast one."""
+"""Linear solves by sparse elimination, for chains that are narrow or have no cycles."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,12 +16,11 @@ from jddvi._base.scalar_loops import by_instance
 from jddvi._base.types import T
 from jddvi.bellman import PolicyOperator
 from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
+from jddvi.linear.direct import evaluate, least_pivot
 from jddvi.linear.discounted import inverse_row_sums
 from jddvi.linear.factors import Triangles, factorize, scaled, substitute, visits_between_roots
-from jddvi.linear.search import Improvement, Step
+from jddvi.linear.search import Evaluation, Improvement, Step
 from jddvi.transitions import Storage
-
-PRODUCTS = 30  # what an elimination counts as
 
 
 class Rows(NamedTuple):
@@ -43,7 +42,7 @@ class Rows(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """The `triangles` of I − P with its rows times `scale`, and the order of the states as in `Elimination`."""
+    """The `triangles` of I − P with its rows times `scale`, in the `order` whose inverse is `places`."""
 
     triangles: Triangles
     scale: Array
@@ -58,7 +57,7 @@ class Factors(NamedTuple):
     @property
     def has_sound_pivots(self) -> Array:
         """Whether the chain is sure to stop, and no pivot is so small that it may stand for an underflow."""
-        return extremes(self.triangles.pivots)[0] >= _least_sound(self.triangles.pivots.dtype)
+        return extremes(self.triangles.pivots)[0] >= least_pivot(self.triangles.pivots.dtype)
 
 
 class Classes(NamedTuple):
@@ -93,7 +92,7 @@ class Classes(NamedTuple):
         return jnp.where(is_transient, reached, means)
 
 
-class Elimination(LinearSolver):
+class SparseElimination(LinearSolver):
     """It fails if the factors need more than `fill` entries beyond the chain's own, or more than `most_work`.
 
     Attributes:
@@ -115,30 +114,29 @@ class Elimination(LinearSolver):
         return self.inverse
 
     def improve(self, step: Step, corrector: Corrector) -> Improvement:
-        def improve(operands: tuple[Elimination, Step], _: None) -> Improvement:
+        def improve(operands: tuple[SparseElimination, Step], _: None) -> Improvement:
             solver, step = operands
             unchanged = Improvement(step.at.values, jnp.int32(0), np.array(np.nan, step.gap.dtype))
-            return varying.cond(step.is_over, lambda: unchanged, lambda: solver._evaluate(step))
+            return varying.cond(step.is_over, lambda: unchanged, lambda: evaluate(step, solver._invert))
 
         return by_instance(improve, (self, step))
 
     def until(
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
     ) -> Array:
-        return self._run(Elimination._until, trusted, (chain, stopped), rhs, transposed=transposed)
+        return self._run(SparseElimination._until, trusted, (chain, stopped), rhs, transposed=transposed)
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
-        return self._run(Elimination._limit, trusted, (chain,), start)
+        return self._run(SparseElimination._limit, trusted, (chain,), start)
 
     def split(
         self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool, tolerance: float
     ) -> Pair:
         lasting, passing = self._run(
-            Elimination._split, trusted, (chain, tolerance), vector, transposed=transposed
+            SparseElimination._split, trusted, (chain, tolerance), vector, transposed=transposed
         )
-        return lasting, jnp.where(
-            trusted & ~vector.any(), 0, passing
-        )  # of zeros it is known, even if D is not
+        is_zero = trusted & ~vector.any()  # then the product is known, even if D is not
+        return lasting, jnp.where(is_zero, 0, passing)
 
     def _run(
         self,
@@ -178,7 +176,7 @@ class Elimination(LinearSolver):
             agrees = is_first | (is_same.all() & (roots.sum() == first_roots.sum()))
             is_sound = agrees & triangles.is_complete & jnp.isfinite(shares).all()
             shares, roots = select(is_first, (shares, roots), (first_shares, first_roots))
-            is_doubtful = ((triangles.entries > 0) & (triangles.entries < _least_sound(chain.dtype))).any()
+            is_doubtful = ((triangles.entries > 0) & (triangles.entries < least_pivot(chain.dtype))).any()
             return (
                 is_first & is_sound & is_doubtful,
                 jnp.array(False),
@@ -204,31 +202,17 @@ class Elimination(LinearSolver):
         passing = factors.solve(jnp.where(modes, 0, vector - lasting), transposed)
         return lasting, jnp.where(is_accurate, passing - classes.limit(chain, passing, transposed), jnp.nan)
 
-    def _evaluate(self, step: Step) -> Improvement:
-        """x = γ(r + Px) + (1 − γ)V. It has no subtraction of V, which a slow chain would amplify."""
-        at, u = step.at, unit_roundoff(step.gap.dtype)
-        assert at.evaluation is not None
-        chain, rewards, bonus, stops, exit_states, is_damped = at.evaluation
-        rewards += bonus
-        gap, rows = jnp.where(is_damped, jnp.maximum(step.gap, u), u**2), Rows.of(chain)
-        states = members = jnp.arange(len(stops), dtype=np.int32)
-        if exit_states is not None:
-            # The last member stands for its group, so that the factors need no more entries than planned.
-            last = _highest(states if self.inverse is None else self.inverse, exit_states)
-            members = last if self.order is None else take(self.order, last)
-            rows = Rows(take(members, take(rows.next_states, exit_states)), take(rows.probs, exit_states))
-        factors = self._factors(rows, stops | (members != states), gap)
-
-        known = (rows.probs * take(jnp.where(stops, rewards, 0), rows.next_states)).sum(axis=1)
-        known = divide(known, rows.probs.sum(axis=1))
-        rhs = jnp.where(stops, rewards, (1 - gap) * (rewards + known) + gap * at.values)
-        # The gain is taken out, or the constant gain / gap would take all the digits.
-        gain = (
-            gap * extremes(factors.solve(rhs) - at.values)[1]
-            if at.system.up_to_constant
-            else jnp.zeros_like(gap)
-        )
-        return Improvement(take(factors.solve(rhs - gain), members), jnp.int32(PRODUCTS), gain)
+    def _invert(self, policy: Evaluation, gap: Array) -> Callable[[Array], Array]:
+        rows, exit_states = Rows.of(policy.chain), policy.exit_states
+        if exit_states is None:
+            return self._factors(rows, policy.stops, gap).solve
+        # The last member stands for its group, so that the factors need no more entries than planned.
+        states = jnp.arange(len(exit_states), dtype=np.int32)
+        last = _highest(states if self.inverse is None else self.inverse, exit_states)
+        members = last if self.order is None else take(self.order, last)
+        rows = Rows(take(members, take(rows.next_states, exit_states)), take(rows.probs, exit_states))
+        factors = self._factors(rows, policy.stops | (members != states), gap)
+        return lambda rhs: take(factors.solve(rhs), members)
 
     def _classes(self, rows: Rows, floor: Array | None = None) -> Classes:
         factors = self._factors(rows, is_absorbing := rows.is_absorbing, 0, floor)
@@ -279,7 +263,3 @@ def _total(values: Array, labels: Array) -> Array:
     large = 4 * added(jnp.abs(values))
     leading = (values + large) - large
     return added(leading) + added(values - leading)
-
-
-def _least_sound(dtype: np.dtype) -> float:
-    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
