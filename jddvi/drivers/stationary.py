@@ -7,6 +7,7 @@ from jax import Array, lax
 from jddvi._base.entry import quickly_compiled, transferring
 from jddvi._base.numerics import is_concrete
 from jddvi._base.types import Numbers
+from jddvi._base.user_code.tracing import is_traced
 from jddvi._base.warning import warn
 from jddvi.bellman.builders import chain_without_discount
 from jddvi.linear.base import LinearSolver
@@ -53,12 +54,11 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
         raise ValueError("stationary_distribution needs a policy, such as solve(mdp).policy")
     start = None if initial_distribution is None else check_distribution(mdp, initial_distribution)
     solved, policy = for_solving(mdp), check_policy(mdp, policy)
-    shares, apart = _shares(
-        solved,
-        linear_solver(mdp, solved.transitions, mixes=is_stochastic(policy), searches=False),
-        policy,
-        start,
-    )
+    linear = linear_solver(mdp, solved.transitions, mixes=is_stochastic(policy), searches=False)
+    for solver in [linear] if is_traced(solved, policy, start) else linear.stages(mdp.dtype):
+        shares, apart = _shares(solved, solver, policy, start)
+        if not is_concrete(shares) or np.asarray(apart)[0] >= 0 or not np.isnan(shares).any():
+            break
     if is_concrete(apart) and np.asarray(apart)[0] >= 0:
         first, second = (
             state_name(state, mdp.state_labels) if state < mdp.num_states else "the end of an episode"

@@ -5,7 +5,7 @@ rests on. Where that no longer fits, a solve repeats the analysis, under a trans
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -173,6 +173,23 @@ def find_loops(pattern: Pattern, known: Loops | None) -> Loops:
     else:
         loops = when((fingerprint != known.fingerprint).any(), analyse, otherwise=known)
     return loops._replace(ceiling=pattern.ceiling)
+
+
+def leading_to(pattern: Pattern, loops: Loops, states: Array) -> Array:
+    """The states from which a policy may reach one of these, and is otherwise sure not to be doomed."""
+
+    def search(links: list[np.ndarray], *arrays: np.ndarray) -> np.ndarray:
+        owners, signs, is_doomed, states = (x.ravel() for x in arrays)
+        graph = Graph.of(links, owners, signs != BARRED, len(states))
+        ends, allowed = (
+            graph.nodes(states | ~is_doomed, False),
+            graph.nodes(True, signs != BARRED, inner=True),
+        )
+        safe = graph.surely_reaching(ends, allowed)[0]
+        return graph.states(graph.distances(graph.nodes(states, False), safe)) >= 0
+
+    shape: Any = jax.ShapeDtypeStruct(states.shape, bool)
+    return on_host(search, shape, *pattern.listing(), pattern.signs, loops.is_doomed, states)
 
 
 def _analyse(links: list[np.ndarray], *arrays: np.ndarray) -> Loops:

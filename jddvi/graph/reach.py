@@ -1,6 +1,5 @@
 """Which states can reach which, found by products and so inside a compiled program."""
 
-import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -28,7 +27,12 @@ def avoiding(transitions: Storage, rewards: Array | None, states: Array) -> Arra
 
 def closure(states: Array, joins: Callable[[Array], Array]) -> Array:
     """Grow a set of states by those for which `joins(set)` holds, until there are no more."""
-    return _grown(states, joins, states.any() & ~states.all())
+
+    def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        grown = carry[0] | joins(carry[0])
+        return grown, (grown != carry[0]).any()
+
+    return varying.while_loop(lambda carry: carry[1], grow, (states, states.any() & ~states.all()))[0]
 
 
 def ancestors(chain: Product, states: Array) -> Array:
@@ -66,21 +70,3 @@ def leads_into(transitions: Storage, rewards: Array | None, states: Array) -> Ar
         return ((chances > 0) & (rewards > -jnp.inf)).any(axis=0)
 
     return transitions.reduce_rows(any_action, indicator(states, transitions.dtype), rewards)
-
-
-def surely_reaching(transitions: Storage, rewards: Array, goals: Array) -> Array:
-    """The rewards, with −inf for each pair after which no policy is sure to reach a goal."""
-
-    def cut_off(lost: Array) -> Array:
-        safe = avoiding(transitions, rewards, lost)
-        return ~closure(goals, functools.partial(leads_into, transitions, safe))
-
-    return avoiding(transitions, rewards, _grown(jnp.zeros_like(goals), cut_off, ~goals.all()))
-
-
-def _grown(states: Array, joins: Callable[[Array], Array], may_grow: Array) -> Array:
-    def grow(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        grown = carry[0] | joins(carry[0])
-        return grown, (grown != carry[0]).any()
-
-    return varying.while_loop(lambda carry: carry[1], grow, (states, may_grow))[0]

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jddvi._base.pytree import PyTree
@@ -62,6 +63,10 @@ class LinearSolver(PyTree, abc.ABC):
     def exact_if(self, condition: Array) -> "LinearSolver":
         """The solver for a chain on which, if `condition`, a small residual is known to prove nothing."""
         return self
+
+    def stages(self, dtype: np.dtype) -> tuple["LinearSolver", ...]:
+        """The solvers that this one tries in turn. Outside `jit`, only those that are needed compile."""
+        return (self,)
 
     @property
     @abc.abstractmethod

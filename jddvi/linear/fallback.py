@@ -44,6 +44,10 @@ class Fallback(LinearSolver):
     def exact_if(self, condition: Array) -> "Fallback":
         return self.replace(needs_elimination=condition)
 
+    def stages(self, dtype: np.dtype) -> tuple[LinearSolver, ...]:
+        brief = (self.elimination.most_work / self.product_work).astype(np.int32)  # type: ignore
+        return Iteration(brief, STRICTNESS[dtype]), self.elimination, *[Iteration()] * self.may_not_fit
+
     def improve(self, step: Step, corrector: Corrector) -> Improvement:
         values, used, _ = Iteration().improve(step, corrector)
         elimination = self.elimination.replace(most_work=self.product_work * used.astype(np.float32))
@@ -76,8 +80,7 @@ class Fallback(LinearSolver):
 
     def _in_turn(self, solve: Callable[[LinearSolver, Array], T], trusted: Array, dtype: np.dtype) -> T:
         """Iterate briefly, then eliminate, and then iterate to the end, until a result is not NaN."""
-        brief = jnp.asarray(self.elimination.most_work / self.product_work).astype(np.int32)  # type: ignore[operator]
-        first = Iteration(brief, STRICTNESS[dtype])
+        first = self.stages(dtype)[0]
 
         def has_failed(result: T) -> Array:
             return trusted & jnp.isnan(jax.tree.leaves(result)[0]).any()

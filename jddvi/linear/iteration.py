@@ -1,6 +1,5 @@
 """Linear solves by adaptive deflation, from products alone. docs/undiscounted-bounds.md has the proofs."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -64,50 +63,68 @@ class Iteration(LinearSolver):
     def split(
         self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool, tolerance: float
     ) -> Pair:
-        equation, zeros = _Linear.of(chain, None, transposed), _zeros_like(vector)
-        lasting = self._solve(equation, zeros, vector, trusted)[0]
-        return lasting, self._solve(equation, vector - lasting, zeros, trusted)[0]
+        equation = _Linear.of(chain, None, transposed)
+
+        def solve(last: Array, is_passing: Array) -> tuple[Array, Array]:
+            rhs, start = jnp.where(is_passing, vector - last, 0), jnp.where(is_passing, 0, last)
+            return (self._solve(equation, rhs, start, trusted)[0],) * 2
+
+        # The limit is found twice. The first stops at the rounding of the vector, which may be far larger.
+        _, lasting, passing = varying.scan(solve, vector, np.array([False, False, True]))[1]
+        return lasting, passing
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
-        equation, zeros = _Linear.of(chain, None, transposed=True), _zeros_like(start)
-        shares = self._solve(equation, zeros, start, trusted)[0]
-        is_found = jnp.isfinite(shares).all()
-        roots = class_roots(chain.transitions, shares, is_found)
-        is_recurrent = ancestors(chain.transitions.transposed(), roots)
-        shares = jnp.where(is_recurrent, jnp.maximum(shares, 0), 0)
-        shares *= divide(start.sum(), shares.sum())
-
-        # A small residual proves nothing where mass hardly ever moves between two parts. Hitting times tell.
         u, tolerance = (
             unit_roundoff(chain.dtype),
             jnp.asarray(self.strictness * SHARES_ERROR[chain.dtype], chain.dtype),
         )
+        equation = _Linear.of(chain, None, transposed=True)
+        raw, misplaced, change = self._iterate_shares(chain.transitions, equation, start, trusted, tolerance)
+        is_found = jnp.isfinite(raw).all()
+        roots = class_roots(chain.transitions, raw, is_found)
+        shares = jnp.where(ancestors(chain.transitions.transposed(), roots), jnp.maximum(raw, 0), 0)
+        shares *= divide(start.sum(), shares.sum())
+
+        # A small residual proves nothing where mass hardly ever moves between two parts. Hitting times tell.
         most_time = tolerance / (8 * u)
         if chain.dtype == np.float32:  # whose rounding, times the steps to one state of many, is too much
             most_time = jnp.maximum(most_time, MOST_RETURNS * roots.sum() / shares.max())
         to_roots, steps = _Linear.of(chain, roots, transposed=False), (~roots).astype(chain.dtype)
-        times, excess = self._solve(to_roots, steps, zeros, is_found, enough=1 / 8, most=most_time)
+        times, excess = self._solve(to_roots, steps, _zeros_like(start), is_found, 1 / 8, most_time)
         image, longest = equation.image(shares), extremes(times)[1]
         rounding = (SUM_ROUNDINGS * u + chain.product_error) * image
         error = 2 * jnp.sum((jnp.abs(image - shares) + rounding) * times)
-        is_proven = error <= tolerance * (1 - excess - chain.product_error * longest)
-        is_mixing = (longest <= most_time) & (excess < 1)
-        if chain.dtype == np.float32:
-            is_proven |= self._is_found_again(equation, shares, is_mixing & ~is_proven)
-        # If μ − shares = y(I − P), then each closed class has the right share of the mass.
-        has_classes = is_mixing & is_proven & (roots.sum() > 1)
-        misplaced = self._solve(equation, start - shares, zeros, has_classes, enough=tolerance / 2)[1]
-        is_proven &= is_mixing & (~has_classes | (misplaced <= tolerance))
+        error = divide(error, jnp.maximum(1 - excess - chain.product_error * longest, u))
+        error = jnp.fmin(error, change) + jnp.where(
+            roots.sum() > 1, misplaced + jnp.abs(shares - raw).sum(), 0
+        )
+        is_proven = (error <= tolerance) & (longest <= most_time) & (excess < 1)
         return Limit(jnp.where(is_proven, shares, jnp.nan), roots, jnp.array(False))
 
-    def _is_found_again(self, equation: "_Linear", shares: Array, trusted: Array) -> Array:
-        """Whether the shares come back when half of their mass is moved to the mode of its class."""
-        is_mode = jnp.arange(len(shares)) == shares.argmax()
-        moved = jnp.where(ancestors(equation.system.matrix, is_mode & trusted), shares / 2, 0)
-        other = self._solve(equation, _zeros_like(shares), shares - moved + moved.sum() * is_mode, trusted)[0]
-        return jnp.abs(other - shares).sum() <= SHARES_ERROR[shares.dtype]
+    def _iterate_shares(
+        self, chain: Product, equation: "_Linear", start: Array, trusted: Array, tolerance: Array
+    ) -> tuple[Array, Array, Array]:
+        """Up to three solves, in one loop so that they compile once. Returns the shares and two checks.
 
-    @jax.jit  # its calls then share one trace
+        If μ − shares = y(I − P) + residual, the classes' masses are off by at most that residual. In float32,
+        the shares are also found again after half of the mass of a class is moved to its mode.
+        """
+
+        def solve(shares: Array, turn: Array) -> tuple[Array, Pair]:
+            is_found = jnp.isfinite(shares).all() & (turn > 0)
+            is_mode = is_found & (jnp.arange(len(shares)) == shares.argmax())
+            leads_to_mode = ancestors(chain, is_mode)
+            moved = jnp.where(leads_to_mode, shares / 2, 0)
+            rhs = jnp.where(turn == 1, start - shares, 0)
+            first = jnp.where(turn == 1, 0, shares - moved + moved.sum() * is_mode)
+            is_due = trusted & ((turn == 0) | (is_found & ((turn == 2) | ~leads_to_mode.all())))
+            x, residual = self._solve(equation, rhs, first, is_due, jnp.where(turn == 1, tolerance / 4, 0))
+            return jnp.where(turn == 0, x, shares), (residual, jnp.abs(x - shares).sum())
+
+        turns = jnp.arange(3 if start.dtype == np.float32 else 2)
+        shares, (residuals, changes) = varying.scan(solve, start, turns)
+        return shares, residuals[1], changes[2] if len(turns) > 2 else jnp.array(np.inf, start.dtype)
+
     def _solve(
         self,
         equation: "_Linear",

@@ -1,12 +1,9 @@
 """The total reward. docs/undiscounted-bounds.md derives its bound."""
 
-import functools
-
 import jax.numpy as jnp
 from jax import Array
 
 from jddvi._base import varying
-from jddvi._base.batching import when
 from jddvi._base.entry import compiled
 from jddvi._base.numerics import extremes, magnitude
 from jddvi._base.pytree import PyTree
@@ -15,7 +12,6 @@ from jddvi.bellman import Operator
 from jddvi.bellman.builders import operator_without_discount, undiscounted_operator
 from jddvi.bellman.maxima import maximum
 from jddvi.graph.end_components import Loops, Mixture, Pattern
-from jddvi.graph.reach import closure, leads_into, surely_reaching
 from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.policies import storage_policy
@@ -108,17 +104,6 @@ class Total(PyTree):
 
     def pin(self, values: Array) -> Array:
         return jnp.where(self.is_known, self.quotient.stop, values)
-
-    def unbounded(self, faults: Array) -> Array:
-        """The states that are worth +inf, if the solver has found loops that pay in these."""
-
-        def leading_to_faults() -> Array:
-            transitions = self.quotient.transitions
-            allowed = jnp.where(self.is_allowed, 0, -jnp.inf).astype(transitions.dtype)
-            safe = surely_reaching(transitions, allowed, faults | ~self.loops.is_doomed)
-            return closure(faults, functools.partial(leads_into, transitions, safe))
-
-        return self.loops.is_unbounded | when(faults.any(), leading_to_faults, otherwise=faults)
 
     def reveal(self, values: Array, is_unbounded: Array, undecided: Array) -> Array:
         """The values as users see them, with `undecided` where only the amounts along a loop can tell."""

@@ -111,7 +111,11 @@ class Encloser(PyTree):
     @property
     def _may_overshoot(self) -> bool:
         """Whether it takes inexact corrections of a policy that may change. Value iteration takes none."""
-        return self.total.quotient.num_actions > 1 and traits_of(self.method).cannot_diverge
+        return (
+            self.linear.is_exact is not True
+            and self.total.quotient.num_actions > 1
+            and traits_of(self.method).cannot_diverge
+        )
 
     def advance(self, run: Enclosure, most_steps: ArrayLike) -> Enclosure:
         """Go on until the run is over or needs `merge`, or for this many steps."""
@@ -214,8 +218,10 @@ class Encloser(PyTree):
     def _next(self, run: Enclosure) -> Enclosure:
         """Keep what the search has found, and start the next."""
         search, holds = run.search, run.search.size <= self._aim(run, run.search)
+        if not self._may_overshoot:
+            return self._after(run, holds)
         has_failed = (run.phase <= Phase.LOWER) & ~holds & search.has_lost_patience & ~search.faults.any()
-        may_retry = ~run.penalises_steps & self._may_overshoot & ~self.limits.has_max_steps
+        may_retry = ~run.penalises_steps & ~self.limits.has_max_steps
         return select(has_failed & may_retry, self._second_try(run), self._after(run, holds))
 
     def _second_try(self, run: Enclosure) -> Enclosure:

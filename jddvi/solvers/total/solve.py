@@ -1,16 +1,20 @@
 """`solve`, `evaluate` and `value_bounds` at a discount of 1."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jddvi._base import varying
 from jddvi._base.batching import when
 from jddvi._base.entry import quickly_compiled
+from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import stop_gradient
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
-from jddvi.graph.end_components import Loops, find_loops
+from jddvi.graph.end_components import Loops, Pattern, find_loops, leading_to
 from jddvi.linear.iteration import Iteration
 from jddvi.mdp.stored import pad_states, visible
 from jddvi.methods.stepping import traits_of
@@ -78,7 +82,7 @@ def _enclose_on_host(problem: Problem, limits: Limits, monitor: Monitor) -> tupl
     while (phase := int(run.phase)) != Phase.OVER:
         run = encloser.merge(run, pattern) if phase == Phase.MERGING else run
         run = run_on_host(encloser, run, monitor.listener, checkpoint)
-    return encloser, run
+    return encloser, _with_all_unbounded(encloser, run, pattern)
 
 
 @quickly_compiled
@@ -93,9 +97,19 @@ def _enclose_in_program(
         run = when(run.phase == Phase.MERGING, lambda: encloser.merge(run, pattern), otherwise=run)
         return run_in_program(encloser, run, listener)
 
-    return encloser.replace(method=None), varying.while_loop(
-        lambda run: run.phase != Phase.OVER, until_merging, run
-    )
+    run = varying.while_loop(lambda run: run.phase != Phase.OVER, until_merging, run)
+    return encloser.replace(method=None), _with_all_unbounded(encloser, run, pattern)
+
+
+def _with_all_unbounded(encloser: Encloser, run: Enclosure, pattern: Pattern) -> Enclosure:
+    """The search finds loops that pay. The states that lead to them are worth +inf too."""
+    faults = run.solved.faults
+    search = functools.partial(leading_to, pattern, encloser.total.loops, faults)
+    if not is_concrete(faults):
+        faults = when(faults.any(), search, otherwise=faults)
+    elif np.asarray(faults).any():
+        faults = search()
+    return run.replace(solved=run.solved.replace(faults=faults))
 
 
 @quickly_compiled
@@ -121,7 +135,7 @@ def _finish(problem: Problem, encloser: Encloser, run: Enclosure) -> Solution:
     mdp, total, status = problem.mdp, encloser.total, encloser.status(run)
     bound, values = encloser.error_bound(run), encloser.values(run)
     choice = total.quotient.backup(jnp.where(jnp.isfinite(run.low), run.low, values))
-    actions, is_unbounded = total.policy(choice), total.unbounded(run.solved.faults)
+    actions, is_unbounded = total.policy(choice), total.loops.is_unbounded | run.solved.faults
 
     policy = visible(mdp, actions) if problem.policy is None else problem.policy
     chain = chain_without_discount(mdp, policy).replace(discount=mdp.discount)
@@ -152,7 +166,7 @@ def _finish(problem: Problem, encloser: Encloser, run: Enclosure) -> Solution:
 @quickly_compiled
 def _intervals(problem: Problem, encloser: Encloser, run: Enclosure) -> tuple[Array, Array]:
     total = encloser.total
-    is_unbounded = total.unbounded(run.solved.faults)
+    is_unbounded = total.loops.is_unbounded | run.solved.faults
 
     def shown(end: Array, side: int, undecided: Array) -> Array:
         end = total.reveal(total.pin(end) + side * total.known_error, is_unbounded, undecided)
