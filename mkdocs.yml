@@ -29,6 +29,7 @@ nav:
       - bound.md
       - accuracy.md
       - undiscounted-bounds.md
+      - linear-solvers.md
       - paper.md
       - architecture.md
   - Evidence:

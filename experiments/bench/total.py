@@ -103,6 +103,11 @@ def results_table(results: Mapping[str, Result], groups: Mapping[str, Mapping[st
         *_, mean = duel.rows({name: results[name].sound for name in names})
         with_analysis = duel.mean_lead(results[name].lead_with_analysis() for name in names)
         rows += [*map(row, names), [f"{mean[0]}, {title}", *mean[1:], "", str(with_analysis)]]
+    everything = duel.mean_lead(result.sound.lead() for result in results.values())
+    with_analysis = duel.mean_lead(result.lead_with_analysis() for result in results.values())
+    rows.append(
+        ["Geometric mean of all", *[""] * (len(duel.COLUMNS) - 1), str(everything), "", str(with_analysis)]
+    )
     added = "jddvi's graph analysis s", "lead with it", "unsound Storm s", "its error"
     return table(("model", *duel.COLUMNS, *added), rows)
 

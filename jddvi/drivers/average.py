@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from jddvi._base import checks
 from jddvi._base.entry import transferring
 from jddvi._base.types import Numbers
+from jddvi._base.user_code.tracing import is_traced
 from jddvi.linear.choice import linear_solver
 from jddvi.mdp import MDP
 from jddvi.mdp.labels import check_labels
@@ -127,9 +128,9 @@ def _run(
     if guess is not None:
         guess = checks.check_values(guess, "initial_values", mdp.num_states, mdp.dtype)
     pick = functools.partial(linear_solver, mdp, solved.transitions, mixes=is_stochastic(policy))
-    problem = Problem(
-        solved, policy, initial_values=guess, linear=pick(searches=True), long_run=pick(searches=False)
-    )
+    problem = Problem(solved, policy, initial_values=guess, linear=pick(searches=True))
+    if is_traced(problem):  # only a derivative needs it
+        problem = problem.replace(long_run=pick(searches=False))
     return monitor.conclude(
         solve_for_gain(problem, check_limits(tol, max_steps, mdp), monitor), mdp.state_labels
     )

@@ -28,7 +28,10 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
 
     This is the limit of `(1/T) Σ_{t<T} Pr(s_t = s)`, which exists for periodic chains too. The model's
     discount is not used. A terminal state counts as absorbing, so the shares sum to 1, unless a transition
-    can end the episode in none of the model's states. They have implicit derivatives, and no error bound.
+    can end the episode in none of the model's states. They have implicit derivatives.
+
+    Elimination gives each share of a small or narrow chain to a few roundings of its own size. Those of a
+    large and wide one are within 1e-6 in float64 and 1e-3 in float32, summed over the states.
 
     Args:
         mdp: the model.
@@ -36,8 +39,8 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
         initial_distribution: probabilities (S,). It is needed if the chain has several closed classes.
 
     Returns:
-        The shares (S,). They are NaN if a traced model is not valid, or if the chain is found to mix too
-            slowly for its dtype.
+        The shares (S,). They are NaN if a traced model is not valid, or if the chain mixes so slowly that
+            this accuracy cannot be shown.
 
     Raises:
         ValueError: if the policy or `initial_distribution` is not valid, or if the chain has several closed

@@ -59,7 +59,7 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
             places = to_device([np.append(x, np.int32(size - 1)) for x in places])
         # A power of 2 lets models of one size share their programs.
         sparse = SparseElimination(
-            places[0], places[1], np.float32(np.inf), 1 << int(order.fill).bit_length()
+            places[0], places[1], np.float32(np.inf), 1 << max(int(order.fill), 8 * size).bit_length()
         )
         is_affordable = order.work <= MOST_WORK and order.fill <= MOST_FILL + 4 * entries
         # An iteration needs several products for each step between two states.

@@ -68,21 +68,11 @@ class Inverse(NamedTuple):
     @classmethod
     def of(cls, probs: Array, stopped: Array, gap: ArrayLike) -> "Inverse":
         """For (1 − gap)P, without the rows and the columns of the `stopped` states."""
-        size = len(probs)
         probs = jnp.where(stopped[:, None], 0, (1 - gap) * divide(probs, probs.sum(axis=1, keepdims=True)))
         leak = jnp.where(stopped, 1, gap + jnp.where(stopped[None], probs, 0).sum(axis=1))
-        table = jnp.concatenate([jnp.where(stopped[None], 0, probs), leak[:, None]], axis=1)
-        states = jnp.arange(size + 1, dtype=np.int32)
-
-        def eliminate(table: Array, k: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            is_k = states == k
-            row, column = jnp.where(is_k, 1, table[k]), jnp.where(is_k[:-1], 1, table[:, k])
-            pivot = jnp.where(states > k, row, 0).sum()
-            rest = jnp.where(is_k[:-1, None] | is_k[None], 0, table)
-            return rest + (column / pivot)[:, None] * row[None], (row[:-1], column, pivot)
-
-        rows, columns, pivots = varying.scan(eliminate, table, states[:-1])[1]
-        return cls(jnp.tril(rows), jnp.tril(columns), pivots)
+        to_sink = jnp.concatenate([jnp.where(stopped[None], 0, probs), leak[:, None]], axis=1)
+        rows, columns, pivots = _eliminated(jnp.pad(to_sink, ((0, 1), (0, 0))))[2]
+        return cls(rows[:, :-1], columns[:, :-1], pivots)
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
         first, second = (self.columns, self.rows) if transposed else (self.rows, self.columns)
@@ -100,7 +90,7 @@ class LongRun(NamedTuple):
     @classmethod
     def of(cls, probs: Array) -> "LongRun":
         """For transition probabilities (S, S), with any closed classes and periods."""
-        table, is_root = _eliminated(probs / probs.sum(axis=1, keepdims=True))
+        table, is_root, _ = _eliminated(probs / probs.sum(axis=1, keepdims=True))
         identity = jnp.eye(len(probs), dtype=probs.dtype)
         absorption = jnp.where(is_root[None], jnp.where(is_root[:, None], identity, table), 0)
         visits = jnp.where(is_root[None], identity, table)
@@ -113,26 +103,29 @@ class LongRun(NamedTuple):
         return cls(limit, deviation, is_root, until_a_root.sum(axis=1).max())
 
 
-def _eliminated(probs: Array) -> tuple[Array, Array]:
-    """Eliminate all states but one root in each closed class. Returns a table (S, S), and the roots.
+def _eliminated(probs: Array) -> tuple[Array, Array, Inverse]:
+    """Eliminate all states but one root in each closed class. Returns a table, the roots and the steps.
 
     In the table, the column of an eliminated state holds the expected visits to it before the chain next
     reaches a root, and the column of a root holds the chance that it is the one reached.
     """
-    states, info = jnp.arange(len(probs), dtype=jnp.int32), np.finfo(probs.dtype)
+    states, tiny = jnp.arange(len(probs), dtype=jnp.int32), np.finfo(probs.dtype).tiny
 
-    def eliminate(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+    def eliminate(carry: Pair, _: None) -> tuple[Pair, Inverse]:
         table, is_left = carry
-        leaving = jnp.where(
-            is_left[:, None] & is_left[None] & (states[:, None] != states[None]), table, 0
-        ).sum(1)
+        is_move = is_left[:, None] & is_left[None] & (states[:, None] != states[None])
+        leaving = jnp.where(is_move, table, 0).sum(axis=1)
         # The largest pivot comes first, so that the root lies where the chain stays longest.
         k = leaving.argmax().astype(jnp.int32)
         pivot, is_k = leaving[k], (states == k) & (leaving[k] > 0)
         scale = jnp.where((pivot > 0) & (pivot < least_pivot(probs.dtype)), jnp.nan, divide(1, pivot))
-        column, row = jnp.where(is_k, 1, table[:, k]), jnp.where(is_k, 1, table[k]) * scale
-        is_path = (column[:, None] != 0) & (row[None] != 0)
-        through_k = jnp.where(is_path, jnp.maximum(column[:, None] * row[None], info.tiny), 0)
-        return jnp.where(is_k[:, None] | is_k[None], 0, table) + through_k, is_left & ~is_k
+        column, row, is_left = jnp.where(is_k, 1, table[:, k]), jnp.where(is_k, 1, table[k]), is_left & ~is_k
+        is_path = (column[:, None] != 0) & (row[None] != 0) & (pivot > 0)
+        through_k = jnp.where(is_path, jnp.maximum(column[:, None] * (scale * row)[None], tiny), 0)
+        step = Inverse(jnp.where(is_left, 0, row), jnp.where(is_left, 0, column), pivot)
+        return (jnp.where(is_k[:, None] | is_k[None], 0, table) + through_k, is_left), step
 
-    return varying.fori_loop(1, len(probs), eliminate, (probs, jnp.ones(len(probs), bool)))
+    (table, is_root), steps = varying.scan(
+        eliminate, (probs, jnp.ones(len(probs), bool)), length=len(probs) - 1
+    )
+    return table, is_root, steps

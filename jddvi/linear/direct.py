@@ -7,9 +7,10 @@ import numpy as np
 from jax import Array
 
 from jddvi._base.numerics import divide, extremes, take, unit_roundoff
-from jddvi.linear.search import Evaluation, Improvement, Step
+from jddvi.linear.search import FIRST_GAP, Evaluation, Improvement, Step
 
 PRODUCTS = 30  # what an elimination counts as
+LEAST_FIRST_GAP = 16_000  # roundings. With less, the values of a loop outgrow the residual that shows it.
 
 
 def least_pivot(dtype: np.dtype) -> float:
@@ -26,7 +27,7 @@ def evaluate(step: Step, invert: Callable[[Evaluation, Array], Callable[[Array],
     assert at.evaluation is not None
     chain, rewards, bonus, stops, exit_states, is_damped = at.evaluation
     rewards += bonus
-    gap = jnp.where(is_damped, jnp.maximum(step.gap, u), u**2)
+    gap = jnp.where(is_damped, jnp.maximum(max(1, LEAST_FIRST_GAP * u / FIRST_GAP) * step.gap, u), u**2)
     solve = invert(at.evaluation, gap)
     if exit_states is None:  # The gain is taken out, or the constant gain / gap would take all the digits.
         rhs = (1 - gap) * rewards + gap * at.values

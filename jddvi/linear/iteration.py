@@ -1,4 +1,4 @@
-"""Linear solves by adaptive deflation, from products alone. docs/undiscounted-bounds.md has the proofs."""
+"""Linear solves by adaptive deflation, from products alone. docs/linear-solvers.md has the proof."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -50,9 +50,17 @@ class OrderedRows(PyTree):
         moves, (states, actions) = moves[rows], np.divmod(rows, num_actions)
         probs = moves.data / np.repeat(leaving[rows], np.diff(moves.indptr))
         starts = np.append(0, is_kept.sum(axis=1).cumsum())
-        parts = order, places, starts, actions * size + states, moves.indptr, moves.indices
-        indices = [x.astype(np.int32, copy=False) for x in parts]
-        return cls(*to_device([*indices, probs, sums[rows] / leaving[rows]]))
+        by_state = [x.astype(np.int32) for x in (order, places, starts)]
+        # Powers of 2 let models of one size share their programs.
+        pairs, entries = min(1 << len(rows).bit_length(), len(owners)), 1 << len(probs).bit_length()
+        parts = [
+            _padded((actions * size + states).astype(np.int32), pairs),
+            _padded(moves.indptr.astype(np.int32), pairs + 1),
+            _padded(moves.indices.astype(np.int32, copy=False), entries),
+            _padded(probs, entries),
+            _padded(sums[rows] / leaving[rows], pairs),
+        ]
+        return cls(*to_device(by_state + parts))
 
     def sweep(self, rewards: Array, stop: Array) -> Array:
         """V(s) = max(stop(s), max_a r(s, a) + Σ_t P(t | s, a) V(t)), for rewards (A, S)."""
@@ -74,3 +82,7 @@ def _sweep(rows: OrderedRows, earned: Array, stop: Array) -> Array:
         return write(values, place, fold(*span, compare, read(values, place)))
 
     return fold(jnp.int32(0), jnp.int32(len(stop)), update, stop)
+
+
+def _padded(x: np.ndarray, length: int) -> np.ndarray:
+    return np.pad(x, (0, length - len(x)))

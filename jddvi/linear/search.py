@@ -116,7 +116,7 @@ class Search(PyTree):
         gap: 1 − γ, for a residual as large as the first.
         horizon: the largest ratio of a correction to its residual.
         milestone: the size when it last fell by half, after `milestone_matvecs` products.
-        idle_steps: since then.
+        idle_steps: since then, and `idle_matvecs` the products since then that count against its patience.
         is_stuck: whether the last step changed nothing.
     """
 
@@ -133,6 +133,7 @@ class Search(PyTree):
     milestone: Array
     milestone_matvecs: Array
     idle_steps: Array
+    idle_matvecs: Array
     num_steps: Array
     num_matvecs: Array
     is_stuck: Array
@@ -156,6 +157,7 @@ class Search(PyTree):
             milestone=infinity,
             milestone_matvecs=none,
             idle_steps=none,
+            idle_matvecs=none,
             num_steps=none,
             num_matvecs=none,
             is_stuck=jnp.array(False),
@@ -178,8 +180,9 @@ class Search(PyTree):
 
     @property
     def has_lost_patience(self) -> Array:
-        idle = self.num_matvecs - self.milestone_matvecs
-        is_long = idle - self.milestone_matvecs > min(PATIENCE + 4 * len(self.values), MOST_STEPS // 2)
+        is_long = self.idle_matvecs - self.milestone_matvecs > min(
+            PATIENCE + 4 * len(self.values), MOST_STEPS // 2
+        )
         return is_long | self.is_stuck | (self.num_matvecs > MOST_STEPS)
 
     def advance(
@@ -211,7 +214,6 @@ class Search(PyTree):
             is_spreading = (
                 (used < budget) & (at.size > FAR_FROM_FLOOR * at.rounding) & (equation.num_actions > 1)
             )
-            excused = jnp.where(is_spreading, used + equation.num_actions - 2, 0)
             change = magnitude(values - at.values)
             horizon = divide(change, size)
             is_held_back = (horizon * gap > 1 / 16) & (search.idle_steps > 0)
@@ -223,7 +225,7 @@ class Search(PyTree):
                 gap=jnp.where(is_held_back, search.gap / 4, search.gap),
                 horizon=jnp.fmax(search.horizon, horizon),
                 num_steps=search.num_steps + (~is_over).astype(jnp.int32),
-                milestone_matvecs=search.milestone_matvecs + excused,
+                idle_matvecs=search.idle_matvecs + jnp.where(is_spreading, 2, used + equation.num_actions),
                 num_matvecs=search.num_matvecs + used,
                 is_stuck=jnp.where(is_over, search.is_stuck, change == 0),
                 is_over=is_over,
@@ -256,5 +258,6 @@ class Search(PyTree):
             milestone=jnp.where(progressed, at.size, self.milestone),
             milestone_matvecs=jnp.where(progressed, self.num_matvecs, self.milestone_matvecs),
             idle_steps=jnp.where(progressed, 0, self.idle_steps + 1),
+            idle_matvecs=jnp.where(progressed, 0, self.idle_matvecs),
             num_matvecs=self.num_matvecs + cost,
         )

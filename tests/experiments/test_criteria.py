@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from experiments import episodic, field
-from experiments.bench import average, duel, horizon, total
+from experiments.bench import average, chains, duel, horizon, total
 from experiments.bench.duel import Duel
 from experiments.bench.isolated import run_isolated
 from experiments.bench.problems import Pairs, Problem
@@ -48,9 +48,17 @@ def test_the_mean_counts_losses_and_limits_and_is_void_after_a_failure(ours, pee
 
 def test_the_table_of_the_total_adds_the_analysis_to_our_time():
     result = total.Result(Duel(OURS, Run("", warm=2.0), 8), Run("", warm=0.25, error=1e-3))
-    *_, row, mean = total.results_table({"a": result}, {"all": {"a": None}}).splitlines()
+    *_, row, mean, overall = total.results_table({"a": result}, {"all": {"a": None}}).splitlines()
     assert row.endswith("| 2.0× | 3 | **0.50×** | 0.25 | 1e-03 |")
-    assert mean.endswith("| 2.0× |  | **0.50×** |  |  |")
+    assert all(line.endswith("| 2.0× |  | **0.50×** |  |  |") for line in (mean, overall))
+
+
+@pytest.mark.parametrize(
+    "chain", [chains.two_queues(4), chains.linked_blocks(20, 1e-3), chains.walk(9), chains.walk(9, 0.4)]
+)
+def test_the_closed_forms_of_the_chains_agree_with_sparse_lu(chain):
+    chain = chain.shuffled()
+    np.testing.assert_allclose(chains.by_lu(chain)(), chain.truth, rtol=1e-10)
 
 
 def compare_all():

@@ -37,7 +37,7 @@ def birth_death(up, down, dtype=np.float64, rewards=0):
     """The chain, and its shares by detailed balance."""
     up, down, state = np.asarray(up, dtype), np.asarray(down, dtype), np.arange(len(up) + 1)
     probs = np.stack([np.r_[0, down], 0 * state, np.r_[up, 0]], -1)
-    probs[:, 1] = 1 - probs.sum(1)
+    probs[:, 1] = np.maximum(1 - probs.sum(1), 0)
     next_states = np.clip(state[:, None] + np.arange(-1, 2), 0, len(up))
     logs = np.r_[0, np.log(np.float64(up) / down).cumsum()]
     shares = np.exp(logs - logs.max())

@@ -73,3 +73,13 @@ def test_evaluation():
 
 def test_stationary_distributions():
     assert {check_shares(seed, np.float64) for seed in range(100)} >= {1, 2, 3}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_two_gains_are_told_apart_and_a_transient_state_costs_no_digits(dtype):
+    moves = np.array([[0.3, 0.7, 0, 0], [0.6, 0.4, 0, 0], [0, 0, 1, 0], [0.2, 0.3, 0.4, 0.1]], dtype)
+    rewards = np.array([0.1, 0.9, 0.7, 0.3], dtype)
+    assert jddvi.solve_average(jddvi.MDP.from_dense(moves, rewards, 0.9)).status == Status.MULTICHAIN
+    moves[2] = moves[3]
+    found = jddvi.solve_average(jddvi.MDP.from_dense(moves, rewards, 0.9))
+    assert found.converged and found.error_bound < 100 * np.finfo(dtype).eps

@@ -14,8 +14,8 @@ LIMITS = {
     "jit": (8, 2000),
     "jit, vmap": (8, 2600),
     "jit, vmap, grad, soft": (16, 3400),
-    "jit, total": (13, 2850),
-    "jit, average": (6, 1020),
+    "jit, total": (7, 2650),
+    "jit, average": (4, 1060),
 }
 
 
