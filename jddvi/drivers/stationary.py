@@ -1,5 +1,6 @@
 """`stationary_distribution`: where a policy spends its time in the long run."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -58,10 +59,14 @@ def stationary_distribution(mdp: MDP, policy: Numbers, initial_distribution: Num
     start = None if initial_distribution is None else check_distribution(mdp, initial_distribution)
     solved, policy = for_solving(mdp), check_policy(mdp, policy)
     linear = linear_solver(mdp, solved.transitions, mixes=is_stochastic(policy), searches=False)
-    for solver in [linear] if is_traced(solved, policy, start) else linear.stages(mdp.dtype):
-        shares, apart = _shares(solved, solver, policy, start)
-        if not is_concrete(shares) or np.asarray(apart)[0] >= 0 or not np.isnan(shares).any():
+    *trials, last = [linear] if is_traced(solved, policy, start) else linear.stages(mdp.dtype)
+    for solver in trials:
+        with jax.debug_nans(False):  # here NaN asks for the next solver
+            shares, apart = _shares(solved, solver, policy, start)
+        if np.asarray(apart)[0] >= 0 or not np.isnan(shares).any():
             break
+    else:
+        shares, apart = _shares(solved, last, policy, start)
     if is_concrete(apart) and np.asarray(apart)[0] >= 0:
         first, second = (
             state_name(state, mdp.state_labels) if state < mdp.num_states else "the end of an episode"
@@ -92,6 +97,9 @@ def _shares(mdp: MDP, linear: LinearSolver, policy: Array, start: Array | None) 
     )
     if start is not None:
         return visible(mdp, shares), jnp.full(2, -1)
+    # The hidden states count as one class, and only if the chain can end there.
+    has_ending = (shares[mdp.num_states :] > 0).any()
+    roots = jnp.append(visible(mdp, roots), has_ending)
     first, last = roots.argmax(), len(roots) - 1 - roots[::-1].argmax()
     apart = jnp.where(roots.sum() > 1, jnp.stack([first, last]), -1)
     return visible(mdp, shares * jnp.where(apart[0] < 0, 1, jnp.nan).astype(mdp.dtype)), apart

@@ -48,19 +48,16 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
     if size <= SMALL and solved.devices is None:
         return DenseElimination()
     entries = size * listed_width(solved) * (solved.num_actions if mixes else 1)
-    product_work, has_loops = (
-        np.float32(PRODUCT_WORK * entries),
-        _has_scalar_loops(solved) and entries <= MOST_ENTRIES,
-    )
+    product_work = np.float32(PRODUCT_WORK * entries)
+    has_loops = _has_scalar_loops(solved) and entries <= MOST_ENTRIES
     analysis = _analysis(mdp, with_rows=False) if has_loops else None
     if analysis is not None:
         order, places = analysis.order, analysis.places
         if size > len(order.states):
             places = to_device([np.append(x, np.int32(size - 1)) for x in places])
         # A power of 2 lets models of one size share their programs.
-        sparse = SparseElimination(
-            places[0], places[1], np.float32(np.inf), 1 << max(int(order.fill), 8 * size).bit_length()
-        )
+        fill = 1 << max(int(order.fill), 8 * size).bit_length()
+        sparse = SparseElimination(places[0], places[1], np.float32(np.inf), fill)
         is_affordable = order.work <= MOST_WORK and order.fill <= MOST_FILL + 4 * entries
         # An iteration needs several products for each step between two states.
         if is_affordable and order.work <= 4 * order.depth * product_work:
@@ -70,9 +67,8 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
         return DenseElimination()
     if has_loops and analysis is None:
         most_work = np.float32(max(MODEST**3 / 3, TRIAL_PRODUCTS * float(product_work)))
-        return Fallback(
-            SparseElimination(None, None, most_work, TRIAL_FILL + entries), product_work, may_not_fit=True
-        )
+        trial = SparseElimination(None, None, most_work, TRIAL_FILL + entries)
+        return Fallback(trial, product_work, may_not_fit=True)
     if analysis is not None and is_affordable and not searches:  # a search has its bound, and needs no help
         return Fallback(sparse.replace(most_work=np.float32(2 * order.work)), product_work, may_not_fit=False)
     return Iteration()
@@ -104,10 +100,9 @@ def _analysis(mdp: MDP, *, with_rows: bool) -> Analysis | None:
     memo, rewards = memo_of(mdp), mdp.stored_rewards
     transitions = mdp.transitions if memo is None or memo.structure is None else memo.structure.transitions
     pairs = transitions.num_states * transitions.num_actions
-    if (
-        not is_concrete(transitions)
-        or pairs * (1 if transitions.is_tabulated else listed_width(transitions)) > MOST_ENTRIES
-    ):
+    if not is_concrete(transitions) or pairs > MOST_ENTRIES:
+        return None
+    if not transitions.is_tabulated and pairs * listed_width(transitions) > MOST_ENTRIES:
         return None
     known: Analysis | None = vars(mdp.transitions).get("_analysis")
     # The rows of actions that are not allowed may close cycles that no policy has.

@@ -58,15 +58,11 @@ class Fallback(LinearSolver):
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
     ) -> Array:
         return self._in_turn(
-            lambda solver, trusted: solver.until(chain, stopped, rhs, trusted, transposed),
-            trusted,
-            chain.dtype,
+            lambda solver, due: solver.until(chain, stopped, rhs, due, transposed), trusted, chain.dtype
         )
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
-        return self._in_turn(
-            lambda solver, trusted: solver.limit(chain, start, trusted), trusted, chain.dtype
-        )
+        return self._in_turn(lambda solver, due: solver.limit(chain, start, due), trusted, chain.dtype)
 
     def split(
         self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool, tolerance: float

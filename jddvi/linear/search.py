@@ -91,7 +91,7 @@ class Improvement(NamedTuple):
 
     values: Array
     num_matvecs: Array
-    gain: ArrayLike = np.nan
+    gain: ArrayLike = 0.0
 
 
 class Equation(PyTree, abc.ABC):
@@ -145,7 +145,7 @@ class Search(PyTree):
         none = jnp.int32(0)
         return cls(
             values=values,
-            gain=jnp.array(np.nan, values.dtype),
+            gain=zero,
             faults=jnp.zeros(len(values), bool),
             best=values,
             size=infinity,

@@ -116,7 +116,7 @@ class SparseElimination(LinearSolver):
     def improve(self, step: Step, corrector: Corrector) -> Improvement:
         def improve(operands: tuple[SparseElimination, Step], _: None) -> Improvement:
             solver, step = operands
-            unchanged = Improvement(step.at.values, jnp.int32(0), np.array(np.nan, step.gap.dtype))
+            unchanged = Improvement(step.at.values, jnp.int32(0), jnp.zeros_like(step.gap))
             return varying.cond(step.is_over, lambda: unchanged, lambda: evaluate(step, solver._invert))
 
         return by_instance(improve, (self, step))

@@ -10,6 +10,7 @@ from scipy import stats
 
 import jddvi
 from jddvi import MDP
+from jddvi.mdp.stored import hide_states
 from tests import catalog
 from tests.linear import chains
 from tests.linear.chains import gain_slopes, in_order, shares_of
@@ -154,3 +155,12 @@ def test_a_chain_too_wide_to_eliminate_is_right_or_nan(dtype, weak, error):
     with pytest.warns(jddvi.ConvergenceWarning, match="could not be proven"):
         assert np.isnan(shares_of(mdp)).all()
     assert np.isnan(gain_slopes(mdp)).all()
+
+
+def test_an_ending_is_a_closed_class_only_if_the_policy_can_reach_it(each_solver):
+    """Action 1 ends the episode from state 0, in none of the model's states."""
+    moves = np.array([[[0, 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 1, 0]], [[0, 0, 1], [0, 0, 1]]])
+    mdp = hide_states(MDP.from_dense(moves, np.zeros(3), 0.9, terminal=np.arange(3) == 2), 2)
+    assert_allclose(jddvi.stationary_distribution(mdp, [0, 0]), [0.5, 0.5])
+    with pytest.raises(ValueError, match="state 1 never leads to the end of an episode"):
+        jddvi.stationary_distribution(mdp, [1, 1])

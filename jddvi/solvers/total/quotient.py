@@ -132,7 +132,7 @@ class Quotient(Equation):
         # With a bonus or a cost, values are sought that lie on its side of the solution. A step that follows
         # a slow policy can leave them far out on that side, so after one they must also be near.
         surplus = jnp.where(search.num_steps > 0, jnp.abs(signal) / MOST_SURPLUS, -jnp.inf)
-        by_state = jnp.where((residual < -cost / 2) | (surplus > cost), jnp.abs(signal), 0)
+        by_state = jnp.where((residual >= -cost / 2) & (surplus <= cost), 0, jnp.abs(signal))
         shortfall = jnp.where(
             self.costs_rounding, by_state, jnp.maximum(jnp.sign(self.bonus) * residual, surplus)
         )
