@@ -16,6 +16,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jddvi
 from tests import catalog, reference
+from tests.linear import chains
 
 ROWS = catalog.random_rows()
 POLICY, START, X = np.arange(12) % 3, np.full(12, 1 / 12), (np.arange(12) - 3) / 8
@@ -101,6 +102,7 @@ COSTS = -np.abs(ROWS[2]) * ~ENDS[:, None]
 EXITS = np.where(np.arange(3) == 0, 3, ROWS[0])  # each action may end the episode
 EPISODES = catalog.build("successors", EXITS, ROWS[1], COSTS, 1, terminal=ENDS)
 CYCLES = catalog.build("successors", EXITS, *ROWS[1:], 1)
+QUEUE, QUEUE_SHARES = chains.queue(100, 0.9)
 
 
 def scaled(mdp, scale):
@@ -200,6 +202,10 @@ DRIVERS = {
     "sample and learn": (learnt, truly_learnt),
     "total": (lambda mdp: jddvi.solve(scaled(EPISODES, mdp.discount)).values, true_total),
     "solve_average": (lambda mdp: jddvi.solve_average(scaled(CYCLES, mdp.discount)).gain, true_gain),
+    "a long chain": (
+        lambda mdp: jddvi.solve_average(scaled(QUEUE, mdp.discount)).gain,
+        lambda mdp: -float(mdp.discount) * QUEUE_SHARES @ np.arange(100),
+    ),
     "evaluate_average": (
         lambda mdp: jddvi.evaluate_average(CYCLES, mixture(mdp)).gain,
         lambda mdp: true_shares(mixture(mdp))[1],

@@ -83,7 +83,7 @@ def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, c
         def add(e: Array, seen: tuple[Array, Array], state: Triple) -> Triple:
             (j, old), (end, columns, dense), entry = seen, state, read(done.entries, e)
             term = lax.select((entry > 0) & (j != done.row), lax.max(row.multiplier * entry, floor), zero)
-            return end + ((term > 0) & (old == 0)), write(columns, end, j), write(dense, j, old + term)
+            return end + _count((term > 0) & (old == 0)), write(columns, end, j), write(dense, j, old + term)
 
         def lower(e: Array, least: tuple[Array, Array]) -> tuple[Array, Array]:
             return lax.min(j := read(columns, e), least[0]), lax.select(j < least[0], e, least[1])
@@ -98,7 +98,7 @@ def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, c
             ),
             lax.select(is_root, to_sink + 1, read(done.bounds, 2 * k + 2)),
             read(dense, k) / lax.select(is_root, one, pivot),
-            row.rest + (k < done.row),
+            row.rest + _count(k < done.row),
             end,
             columns,
             dense,
@@ -149,7 +149,7 @@ def substitute(triangles: Triangles, rhs: Array, *, transposed: bool) -> Array:
 
     def row_of(step: Array) -> Triple:
         i = lax.min(step, 2 * size - 1 - step)
-        return i, *triangles.span(2 * i + ((step >= size) != transposed))
+        return i, *triangles.span(2 * i + _count((step >= size) != transposed))
 
     def pull(step: Array, x: Array) -> Array:
         i, first, end = row_of(step)
@@ -212,6 +212,10 @@ def scaled(digits: Array, exponent: Array) -> Array:
     info = jnp.finfo(digits.dtype)
     biased = jnp.maximum(exponent + (1 - info.minexp), 0).astype(f"int{info.bits}")
     return digits * lax.bitcast_convert_type(biased << info.nmant, digits.dtype)
+
+
+def _count(flag: Array) -> Array:
+    return flag.astype(np.int32)
 
 
 def _split(x: Array) -> tuple[Array, Array]:

@@ -164,3 +164,9 @@ def test_an_ending_is_a_closed_class_only_if_the_policy_can_reach_it(each_solver
     assert_allclose(jddvi.stationary_distribution(mdp, [0, 0]), [0.5, 0.5])
     with pytest.raises(ValueError, match="state 1 never leads to the end of an episode"):
         jddvi.stationary_distribution(mdp, [1, 1])
+
+
+def test_a_traced_chain_with_strict_dtypes():
+    mdp, shares = chains.queue(300, 0.9, np.float32)
+    with jax.numpy_dtype_promotion("strict"):
+        assert_allclose(in_order(jax.jit(shares_of)(mdp)), shares, rtol=1e-4)
