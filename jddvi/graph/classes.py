@@ -16,7 +16,8 @@ def number_classes(links: list[np.ndarray], terminal: np.ndarray) -> np.ndarray:
     """
     size = len(terminal)
     states = np.arange(size, dtype=np.int32)
-    graph = Graph.of(links, states, ~terminal, size)
+    links = [*links[:-1], np.where(terminal[:, None], states[:, None], links[-1])]
+    graph = Graph.of(links, states, np.ones(size, bool), size)
     num_nodes = len(graph.starts) - 1
     edges = sp.csc_array((np.ones(len(graph.sources)), graph.sources, graph.starts), shape=(num_nodes,) * 2)
     count, components = csgraph.connected_components(edges.T, connection="strong")

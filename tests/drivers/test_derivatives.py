@@ -232,7 +232,7 @@ def test_an_adjoint_that_does_not_converge_is_nan():
 
     @jax.jit
     def adjoint(chain, budget):
-        return jax.grad(lambda rhs: jnp.add(*solve_linear(chain, None, rhs, budget))[0])(jnp.zeros(300))
+        return jax.grad(lambda rhs: jnp.add(*solve_linear(None, chain, None, rhs, budget))[0])(jnp.zeros(300))
 
     assert np.isnan(adjoint(jddvi.bellman_operator(cycle), 100)).all()
     assert np.isfinite(adjoint(jddvi.bellman_operator(cycle), 10**6)).all()

@@ -1,5 +1,6 @@
 """Total and discounted rewards of long and acyclic models, against closed forms and direct solves."""
 
+import gymnasium
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -160,3 +161,11 @@ def test_a_long_chain_at_a_discount_near_1(has_end):
     assert np.abs(in_order(best.values) - spsolve(system, rewards)).max() <= best.error_bound
     visits = jddvi.occupancy(mdp, best.policy, start[chains.shuffle(LONG)])
     assert_allclose(in_order(visits), spsolve(system.T, start), rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_policy_that_lingers_on_a_narrow_lake_does_not_widen_the_bound(seed):
+    tiles = np.random.default_rng(seed).choice(["F", "H"], (60, 5), p=[0.96, 0.04])
+    tiles[0, 0], tiles[-1, -1] = "S", "G"
+    mdp = jddvi.io.from_gymnasium(gymnasium.make("FrozenLake-v1", desc=list(map("".join, tiles))), 1.0)
+    assert jddvi.solve(mdp, tol=1e-8).converged

@@ -246,6 +246,10 @@ class Encloser(PyTree):
         # A higher cost of each step rules out the policies that are too slow to evaluate.
         widens = is_lower & ~holds & ~jnp.isfinite(run.low).all()
         widens &= WIDENING * run.slack < jnp.maximum(magnitude(solved.best), solved.size) / LEAST_HORIZON
+        # An exact solver can prove an upper bound even for a policy that lingers, and that one is loose.
+        lingers = magnitude(run.high - solved.best) > jnp.maximum(
+            tolerance, PLATEAU * magnitude(solved.best - run.low)
+        )
         could_gain = (solved.size > solved.rounding) & (solved.size <= run.most_slack / 2)
         tightens = (bound > tolerance) & could_gain & (run.slack < 2 * least_slack) & ~self.limits.end(solved)
 
@@ -254,7 +258,7 @@ class Encloser(PyTree):
                 is_values & has_solution,
                 widens,
                 is_lower & holds,
-                is_upper & ~holds & ~run.merges,
+                is_upper & (~holds | lingers) & ~run.merges,
                 is_upper & tightens,
                 is_upper & holds & self._blurs_small_values(run),
             ],
