@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jddvi._base import checks
+from jddvi._base.entry import quickly_compiled
 from jddvi._base.numerics import is_concrete, to_device
 from jddvi.graph.end_components import Loops, Pattern, find_loops
 from jddvi.mdp.build.distinct import Matrix, distinct_rows
@@ -156,7 +157,7 @@ def model_pattern(mdp: Stored) -> Pattern:
     return Pattern(mdp.transitions, *_model_signs(mdp.transitions, *parts))
 
 
-@jax.jit
+@quickly_compiled
 def _model_signs(
     transitions: Storage,
     rewards: Array | None,
