@@ -23,7 +23,7 @@ NEWEST_PYTHON ?= python3.13
 TRANSFORMATIONS := tests/drivers/test_transformations.py tests/drivers/test_modes.py tests/mdp/test_sharding.py
 
 newest:
-	$(MAKE) quick PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)/newest MORE="$(TRANSFORMATIONS)"
+	$(MAKE) quick PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)/newest MORE="$(TRANSFORMATIONS) tests/linear/test_factors.py"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -88,7 +88,7 @@ class Iteration(LinearSolver):
         # A small residual proves nothing where mass hardly ever moves between two parts. Hitting times tell.
         most_time = tolerance / (8 * u)
         if chain.dtype == np.float32:  # whose rounding, times the steps to one state of many, is too much
-            most_time = jnp.maximum(most_time, MOST_RETURNS * roots.sum() / shares.max())
+            most_time = jnp.maximum(most_time, MOST_RETURNS * roots.sum(dtype=chain.dtype) / shares.max())
         to_roots, steps = _Linear.of(chain, roots, transposed=False), (~roots).astype(chain.dtype)
         times, excess = self._solve(to_roots, steps, _zeros_like(start), is_found, 1 / 8, most_time)
         image, longest = equation.image(shares), extremes(times)[1]
@@ -116,7 +116,7 @@ class Iteration(LinearSolver):
             leads_to_mode = ancestors(chain, is_mode)
             moved = jnp.where(leads_to_mode, shares / 2, 0)
             rhs = jnp.where(turn == 1, start - shares, 0)
-            first = jnp.where(turn == 1, 0, shares - moved + moved.sum() * is_mode)
+            first = jnp.where(turn == 1, 0, shares - moved + jnp.where(is_mode, moved.sum(), 0))
             is_due = trusted & ((turn == 0) | (is_found & ((turn == 2) | ~leads_to_mode.all())))
             x, residual = self._solve(equation, rhs, first, is_due, jnp.where(turn == 1, tolerance / 4, 0))
             return jnp.where(turn == 0, x, shares), (residual, jnp.abs(x - shares).sum())
