@@ -21,6 +21,7 @@ from jddvi.linear.sparse import SparseElimination
 
 # Shares that are proven only to the usual error are worth an elimination, if the dtype can prove less.
 STRICTNESS = {np.dtype(np.float32): 1.0, np.dtype(np.float64): 1e-3}
+SEARCH_PRODUCTS = 32  # that an elimination may cost in a step of a search
 
 
 class Fallback(LinearSolver):
@@ -49,8 +50,9 @@ class Fallback(LinearSolver):
         return Iteration(brief, STRICTNESS[dtype]), self.elimination, *[Iteration()] * self.may_not_fit
 
     def improve(self, step: Step, corrector: Corrector) -> Improvement:
+        """Only a narrow chain is eliminated. On a wide one, exact steps among inexact ones loosen bounds."""
         values, used, _ = Iteration().improve(step, corrector)
-        elimination = self.elimination.replace(most_work=self.product_work * used.astype(np.float32))
+        elimination = self.elimination.replace(most_work=SEARCH_PRODUCTS * self.product_work)
         exact, more, _ = elimination.improve(step._replace(is_over=used < step.budget), corrector)
         return Improvement(jnp.where((more > 0) & jnp.isfinite(exact).all(), exact, values), used + more)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from gymnasium.envs.toy_text.frozen_lake import generate_random_map
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import spsolve
 
@@ -169,3 +170,8 @@ def test_a_policy_that_lingers_on_a_narrow_lake_does_not_widen_the_bound(seed):
     tiles[0, 0], tiles[-1, -1] = "S", "G"
     mdp = jddvi.io.from_gymnasium(gymnasium.make("FrozenLake-v1", desc=list(map("".join, tiles))), 1.0)
     assert jddvi.solve(mdp, tol=1e-8).converged
+
+
+def test_a_wide_lake_that_is_traced_keeps_its_tight_bound():
+    lake = gymnasium.make("FrozenLake-v1", desc=generate_random_map(24, 0.93, 0))
+    assert jax.jit(lambda mdp: jddvi.solve(mdp, tol=1e-9))(jddvi.io.from_gymnasium(lake, 1.0)).converged
