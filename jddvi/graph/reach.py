@@ -47,13 +47,14 @@ def class_roots(chain: Product, weights: Array, is_wanted: Array) -> Array:
     and can reach one that has it are dropped. Once that is done both ways, none can reach another.
     """
     states = jnp.arange(len(weights), dtype=jnp.int32)
-    is_heaviest, bits = states == weights.argmax(), (len(weights) - 1).bit_length()
+    is_heaviest, bits = states == weights.argmax().astype(jnp.int32), (len(weights) - 1).bit_length()
     exponents = lax.bitcast_convert_type(jnp.abs(weights).astype(jnp.float32), jnp.int32) >> 23
 
     def thin(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, candidates = carry
         bit = 7 + bits - (turn - 1) % (8 + bits)
-        has_bit = jnp.where(bit < bits, states >> bit, exponents >> (bit - bits)) & 1 == (turn <= 8 + bits)
+        is_set = jnp.where(bit < bits, states >> bit, exponents >> (bit - bits)) & 1 == 1
+        has_bit = is_set == (turn <= 8 + bits)
         kept = candidates & jnp.where(turn == 0, is_heaviest, has_bit)
         return turn + 1, kept | (candidates & ~ancestors(chain, kept & (kept != candidates).any()))
 
