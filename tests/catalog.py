@@ -120,6 +120,21 @@ def shared(successors):
     return Composed(head, successors.select(rows))
 
 
+def wearing(size, offsets, discount, dtype=np.float64):
+    """Keep a machine that wears by one of these consecutive offsets, or replace it by a new one."""
+    rng, states = np.random.default_rng(0), np.arange(size)
+    targets = states + np.array(offsets)[:, None]
+    probs = rng.dirichlet(np.ones(len(offsets)), size).T * ((targets >= 0) & (targets < size))
+    wear = states if offsets[-1] > 0 else states[::-1]
+    picks = np.stack([states, np.full(size, wear.argmin())], axis=1)
+    picks[probs.sum(axis=0) == 0] = wear.argmin()
+    band = (probs / probs.sum(axis=0).clip(1e-300))[:, None].astype(dtype)
+    rewards = (-wear[:, None] / size - [0, size / 20]).astype(dtype)
+    mdp = MDP.from_successors(picks[..., None], np.ones((size, 2, 1), dtype), rewards, discount)
+    head = Picks(jnp.asarray(picks, jnp.int32), size)
+    return dataclasses.replace(mdp, transitions=Composed(head, Diagonals(jnp.asarray(band), tuple(offsets))))
+
+
 def pairs(mdp):
     factors = shared(mdp.transitions).factors(np.asarray(mdp.rewards))
     return jax.device_put(Pairs.of(factors, (mdp.num_states, mdp.num_actions)))

@@ -25,6 +25,8 @@ MAX_QUICK_ENTRIES, MANY_ACTIONS = 2**22, 64
 RowSplitter = Callable[["Storage", Array | None], "Storage"]
 # Makes the rows of a storage form uncertain, within a radius that is one number, (S,) or (A, S).
 RowWrapper = Callable[["Storage", Array], "Storage"]
+# From b and γ to an x that nearly solves x = b + γPx.
+OrderedSweep = Callable[[Array, Array], Array]
 
 
 class Factors(NamedTuple):
@@ -50,6 +52,19 @@ class Product(PyTree, abc.ABC):
     def astype(self, dtype: np.dtype) -> Self:
         """The same probabilities, rounded to `dtype`."""
         return jax.tree.map(lambda x: x.astype(dtype) if x.dtype == self.dtype else x, self)
+
+    def sweeps(self, rhs: Array, discount: Array, x: Array, count: Array | int) -> tuple[Array, Array]:
+        """Of a chain: the last two results of `count` ≥ 1 sweeps x ← rhs + γPx. A traced count is even."""
+
+        def sweep(_: object, x: Array) -> Array:
+            return rhs + discount * self.expect(x)[0]
+
+        x = varying.fori_loop(1, count, sweep, x)  # a loop that carried both would copy one
+        return x, sweep(None, x)
+
+    def ordered_sweep(self, picks: Array | None = None) -> OrderedSweep | None:
+        """The Gauss-Seidel sweep of a chain whose moves go one way. State s has the row `picks[s]`, or s."""
+        return None
 
 
 class Storage(Product):
@@ -227,7 +242,7 @@ class Storage(Product):
     @property
     def row_width(self) -> int:
         """About how many numbers `draw` reads."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self)) // (self.num_states * self.num_actions)
+        return stored_numbers(self) // (self.num_states * self.num_actions)
 
     def draw(self, key: Array, state: Array, action: Array) -> Array:
         """Sample one next state."""
@@ -301,6 +316,11 @@ class _Transposed(Product):
 def dense_by_products(storage: Storage) -> Array:
     """`to_dense` for a form whose single rows are slow to reach."""
     return jax.vmap(storage.expect)(jnp.eye(storage.num_states, dtype=storage.dtype)).transpose(2, 1, 0)
+
+
+def stored_numbers(matrix: Product) -> int:
+    """The probabilities and indices that a product reads."""
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(matrix))
 
 
 def listed_width(storage: Storage) -> int:

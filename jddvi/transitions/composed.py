@@ -8,11 +8,22 @@ from jax import Array
 
 from jddvi._base.numerics import stored
 from jddvi._base.pytree import static
-from jddvi.transitions.base import Factors, RowSplitter, RowWrapper, Staged, Storage, last_nodes, row_matrix
+from jddvi.transitions.base import (
+    Factors,
+    OrderedSweep,
+    RowSplitter,
+    RowWrapper,
+    Staged,
+    Storage,
+    last_nodes,
+    row_matrix,
+)
 from jddvi.transitions.picks import Picks
 
 # A policy's chain gets a copy of its own rows if there are this many times as many rows as states.
 SURPLUS = 1.5
+# It also copies short rows that few states share, which spares each product a gather.
+MAX_SHORT_ROW = 20  # in stored numbers
 
 
 class Composed(Staged):
@@ -43,6 +54,10 @@ class Composed(Staged):
         states = jnp.arange(self.num_states, dtype=jnp.int32)
         picks = jnp.where(picks < num_rows, states, picks - num_rows + self.num_states)
         return Composed(Picks(picks[:, None], self.num_states), copy, has_stays=True)
+
+    def ordered_sweep(self, picks: Array | None = None) -> OrderedSweep | None:
+        has_no_chance = picks is None and not self.has_stays and self.head.roundings() == 0
+        return self.inner.ordered_sweep(self._picks()[0]) if has_no_chance else None
 
     def successors(self, state: Array, action: Array) -> tuple[Array, Array]:
         picks, weights = self.head.successors(state, action)
@@ -116,4 +131,5 @@ def chain_of(picks: Array, rows: Storage) -> Storage:
 
 
 def _copy_of_rows(rows: Storage, picks: Array) -> Storage | None:
-    return rows.select(picks) if rows.num_states > SURPLUS * len(picks) else None
+    is_short = rows.row_width <= MAX_SHORT_ROW and rows.num_states > len(picks) / SURPLUS
+    return rows.select(picks) if is_short or rows.num_states > SURPLUS * len(picks) else None

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jddvi._base.numerics import matmul, take
 from jddvi._base.types import T
-from jddvi.transitions.base import MAX_QUICK_ENTRIES, Storage
+from jddvi.transitions.base import MAX_QUICK_ENTRIES, Storage, rows_of
 from jddvi.transitions.slots import Slots
 
 
@@ -41,7 +41,9 @@ class Dense(Storage):
 
     def follow(self, policy: Array) -> "Dense":
         if policy.ndim == 1:
-            return Dense(jnp.take_along_axis(self.probs, policy[:, None, None], 1, mode="promise_in_bounds"))
+            # Taken along the axis of the actions, the rows would be copied once more.
+            rows = self.probs.reshape(-1, self.probs.shape[-1]).at[rows_of(policy, self.num_actions), None]
+            return Dense(rows.get(mode="promise_in_bounds", wrap_negative_indices=False))
         return Dense(jnp.einsum("as,sat->st", policy, self.probs, precision=lax.Precision.HIGHEST)[:, None])
 
     def select(self, rows: Array) -> "Dense":

@@ -9,10 +9,12 @@ import scipy.sparse as sp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from jddvi._base import varying
 from jddvi._base.devices import deal, run_starts
 from jddvi._base.numerics import stored, to_device
 from jddvi._base.pytree import static
-from jddvi.transitions.base import Storage, take_rows
+from jddvi.transitions.base import OrderedSweep, Storage, take_rows
+from jddvi.transitions.one_way import sweep_band
 
 MAX_SELECTED = 8  # reading this many actions in order is faster than gathering one
 
@@ -56,6 +58,31 @@ class Diagonals(Storage):
     def transposed(self) -> "Diagonals":
         probs = jnp.stack([_shift(self.probs[k], -offset) for k, offset in enumerate(self.offsets)])
         return Diagonals(probs, tuple(-offset for offset in self.offsets))
+
+    def sweeps(self, rhs: Array, discount: Array, x: Array, count: Array | int) -> tuple[Array, Array]:
+        if isinstance(count, int) and count % 2:
+            return super().sweeps(rhs, discount, x, count)
+
+        # Two padded vectors take turns, so that no sweep has to pad or to copy one.
+        def sweep(source: Array, target: Array) -> Array:
+            image = rhs + discount * self._sum_shifted(source)[0]
+            return lax.dynamic_update_slice(target, image, [self._reach])
+
+        def twice(_: Array, last: tuple[Array, Array]) -> tuple[Array, Array]:
+            x = sweep(last[1], last[0])
+            return x, sweep(x, last[1])
+
+        padded = jnp.pad(x, self._reach)
+        x, ahead = varying.fori_loop(0, count // 2, twice, (padded, padded))
+        return x[self._reach : self._reach + len(rhs)], ahead[self._reach : self._reach + len(rhs)]
+
+    def ordered_sweep(self, picks: Array | None = None) -> OrderedSweep | None:
+        first, last = self.offsets[0], self.offsets[-1]
+        is_band = first < last and self.offsets == tuple(range(first, last + 1))
+        if not is_band or first < 0 < last or jax.default_backend() != "cpu":
+            return None
+        rows = jnp.arange(self.num_states, dtype=jnp.int32) if picks is None else picks
+        return functools.partial(sweep_band, self.probs[:, 0], rows, first=first)
 
     def follow(self, policy: Array) -> "Diagonals":
         if policy.ndim == 1:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from jddvi.graph.order import elimination_order
 from jddvi.linear.factors import factorize, substitute, visits_between_roots
 from jddvi.linear.ordered import OrderedRows
+from jddvi.transitions.one_way import sweep_band
 
 SIZE, WIDTH, CAPACITY = 400, 4, 400**2
 STATES = np.arange(SIZE)[:, None]
@@ -81,6 +82,9 @@ def compiled_loops():
     yield "factorize", factorize.lower(targets, probs, 1e-300, np.float32(1), capacity=CAPACITY)
     for transposed in (False, True):
         yield "substitute", substitute.lower(triangles, vector, transposed=transposed)
+    for dtype in (np.float32, np.float64):
+        band = np.ones((64, SIZE), dtype), targets[:, 0], vector.astype(dtype), dtype(0.5)
+        yield "band", sweep_band.lower(*band, first=0)
     yield "visits", visits_between_roots.lower(triangles)
     yield "sweep", jax.jit(OrderedRows.sweep).lower(rows, vector[None], vector)
 

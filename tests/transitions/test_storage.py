@@ -48,6 +48,21 @@ def test_products_and_chains(storage_and_dense):
     assert_allclose(chains, [(matrix @ x, x @ matrix) for matrix in matrices], atol=1e-14)
 
 
+@pytest.mark.parametrize("count", [1, 4, np.int32(6)])
+def test_sweeps(storage_and_dense, count):
+    storage, dense = storage_and_dense
+    rhs, start = np.random.default_rng(1).normal(size=(2, len(dense)))
+    iterates = [start]
+    for _ in range(count):
+        iterates.append(rhs + 0.9 * dense[:, 0] @ iterates[-1])
+
+    def last_two(storage, count):
+        return storage.follow(jnp.zeros(len(dense), jnp.int32)).sweeps(rhs, 0.9, start, count)
+
+    found = jax.jit(last_two, static_argnums=1 if isinstance(count, int) else ())(storage, count)
+    assert_allclose(found, iterates[-2:], atol=1e-13)
+
+
 def test_entries(storage_and_dense):
     storage, dense = storage_and_dense
     rows, next_states, probs = storage.entries()
