@@ -113,7 +113,7 @@ def control_operator(
         dangers = jnp.zeros_like(terminal_rewards) if doomed is None else penalty(doomed, mdp.dtype)
         rewards = rows.map_rewards(adjusted, dangers, rewards, terminal_rewards)
     discount, zero = jnp.asarray(mdp.discount), jnp.zeros((), mdp.dtype)
-    product_error = measure_product_error(*lax.stop_gradient((mdp.transitions, rewards)))
+    product_error = measure_product_error(*lax.stop_gradient((mdp.transitions, rewards, mdp.row_sums)))
     if mdp.entry_roundings is not None:  # they move both a product and the sum that normalises it
         product_error += 3 * accumulated(mdp.entry_roundings, mdp.dtype)
     valid, soft_error = discount == 1 if mdp.is_undiscounted else (discount >= 0) & (discount < 1), zero

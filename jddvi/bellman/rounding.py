@@ -12,21 +12,25 @@ from jddvi.transitions import Storage
 
 
 @jax.jit
-def measure_product_error(transitions: Storage, rewards: Array | None) -> Array:
+def measure_product_error(
+    transitions: Storage, rewards: Array | None, row_sums: tuple[Array, Array] | None = None
+) -> Array:
     """A bound on |computed PV − exact PV| / ‖V‖∞ for exactly normalised rows; NaN for an invalid model.
 
     Leaves can change after a constructor has checked them, by a cast or a gradient step, so the sums of
-    the rows are measured again.
+    the rows are measured again, unless the `row_sums` of these very leaves are given.
     """
 
-    def defects(sums: Array, rewards: Array, _: Array) -> Array:
+    def defects(sums: Array, rewards: Array, _: object = None) -> Array:
         defect = jnp.where(rewards == -jnp.inf, 0, jnp.abs(sums - 1))
         defect = jnp.where((rewards < jnp.inf) & ~jnp.isnan(sums), defect, jnp.inf)
         worst, best_reward = maxima_over_actions(defect, rewards)
         return jnp.where(best_reward > -jnp.inf, worst, jnp.inf)
 
-    defect = magnitude(transitions.map_sums(defects, rewards))
-    roundings = transitions.roundings()
+    if row_sums is None or rewards is None:
+        defect, roundings = magnitude(transitions.map_sums(defects, rewards)), transitions.roundings()
+    else:
+        defect, roundings = magnitude(defects(row_sums[0], rewards)), row_sums[1]
     summation = accumulated(roundings, transitions.dtype)
     allowance = checks.row_tolerance(jnp.asarray(roundings, transitions.dtype)) + 2 * summation
     return jnp.where(defect <= allowance, defect + 2 * summation * (1 + defect + 2 * summation), jnp.nan)

@@ -42,6 +42,7 @@ class Stored(PyTree):
     stored_loops: Loops | None = None
     stored_discounts: Array | None = None  # by state or by pair: see `discounts.py`
     entry_roundings: Array | None = None  # of a probability that `compress` added up from repeated entries
+    row_sums: tuple[Array, Array] | None = None  # only inside a solve: see `measured.py`
 
     @property
     def num_actions(self) -> int:

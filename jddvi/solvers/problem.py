@@ -15,6 +15,7 @@ from jddvi.linear.iteration import Iteration
 from jddvi.linear.ordered import OrderedRows
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import with_one_discount
+from jddvi.mdp.measured import with_row_sums
 from jddvi.mdp.policies import check_policy, is_stochastic
 from jddvi.mdp.stored import unlabelled
 from jddvi.mdp.structure import for_solving
@@ -75,4 +76,6 @@ class Problem(PyTree):
             return problem.replace(
                 linear=direct, method=PolicyIteration(cast(Method, ExactEvaluation(direct)))
             )
-        return problem.replace(in_float32=corrects_in_float32(solved.transitions, solved.discount))
+        return problem.replace(
+            mdp=with_row_sums(solved), in_float32=corrects_in_float32(solved.transitions, solved.discount)
+        )
