@@ -132,6 +132,7 @@ EXITS = np.where(np.arange(3) == 0, 3, ROWS[0])  # each action may end the episo
 EPISODES = catalog.build("successors", EXITS, ROWS[1], COSTS, 1, terminal=ENDS)
 CYCLES = catalog.build("successors", EXITS, *ROWS[1:], 1)
 QUEUE, QUEUE_SHARES = chains.queue(100, 0.9)
+WEAR = catalog.wearing(60, range(2), 0.99)
 
 
 def scaled(mdp, scale):
@@ -221,6 +222,10 @@ DRIVERS = {
     "robust solve": (
         lambda mdp: jddvi.solve(mdp, uncertainty=BALL).values,
         lambda mdp: robust_truth(mdp, BALL).values,
+    ),
+    "solve in order": (
+        lambda mdp: jddvi.solve(scaled(WEAR, mdp.discount)).values,
+        lambda mdp: float(mdp.discount) * reference.optimal_values(WEAR),
     ),
     "grad of evaluate": (slope, true_slope),
     "grad through a rule": (slope_of_a_rule, true_slope_of_a_rule),

@@ -20,6 +20,27 @@ def when(condition: Array, compute: Callable[[], T], *, otherwise: T) -> T:
     )
 
 
+def while_with_scratch(
+    goes_on: Callable[[T], Array], body: Callable[[T], T], start: T, with_scratch: Callable[[T, T], T]
+) -> T:
+    """A `while_loop` whose carry has a large part that nothing reads afterwards.
+
+    Under `vmap`, `lax.while_loop` copies the whole carry in each round, to keep the instances that are done.
+    This does not keep the part that `with_scratch(old, new)` takes from the new carry.
+    """
+
+    def step(carry: tuple[T, Array]) -> tuple[T, Array]:
+        old, is_active = carry
+        new = body(old)
+        new = select(jax.jit(_in_this_instance)(is_active), new, with_scratch(old, new))
+        return new, goes_on(new)
+
+    def any_goes_on(carry: tuple[T, Array]) -> Array:
+        return jax.jit(_in_any_instance)(carry[1])
+
+    return varying.while_loop(any_goes_on, step, (start, goes_on(start)))[0]
+
+
 def may_hold(condition: Array) -> bool:
     """False if it is known now that the condition holds in no instance, as it can be outside `jit`."""
     if isinstance(condition, jax.core.Tracer):

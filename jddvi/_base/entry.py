@@ -85,10 +85,9 @@ def is_builtin(value: object) -> bool:
 
 def holds_user_code(tree: object) -> bool:
     def is_foreign(node: object) -> bool:
-        is_plain = node is None or type(node) in (tuple, list) or is_numeric(node)
-        return not (is_plain or is_builtin(node))
+        return not (node is None or type(node) in (tuple, list) or is_builtin(node))
 
-    return not all(is_numeric(leaf) for leaf in jax.tree.leaves(tree, is_leaf=is_foreign))
+    return not all(map(is_numeric, jax.tree.leaves(tree, is_leaf=is_foreign)))
 
 
 def explicit_mesh(tree: object) -> AbstractMesh | None:

@@ -18,20 +18,46 @@ def maximum(q: Array, states: Array, size: Array) -> tuple[Array, Array, Array]:
     2u·size + 4u·|q| of the best, and the derivative is that action's.
     """
     # Two passes of plain maxima and minima are vectorised, and faster than one that carries an index.
-    best, num_actions = maximum_over_actions(q), len(q)
+    best = maximum_over_actions(q)
     gaps = jnp.abs(best[None] - q)
     width = 2 * unit_roundoff(q.dtype) * jnp.minimum(size + jnp.abs(best[None]), jnp.finfo(q.dtype).max)
     # An action ranks by the exponent of its gap, and then by its number. A test for equality could find no
     # action at all, since the compiler may round q differently in the two passes.
-    bits = max(1, (num_actions - 1).bit_length())
+    bits = _bits_of_action(q)
     actions = lax.broadcasted_iota(jnp.int32, q.shape, 0)
     ranks = (_exponents(gaps, most_bits=31 - bits) << bits) | actions
-    # Each state orders the numbers in its own way, by flipping bits that Fibonacci hashing picks.
-    flips = ((states.astype(jnp.uint32) * np.uint32(2654435761)) >> (32 - bits)).astype(jnp.int32)
+    flips = _flips(states, bits)
 
     orders, last = (jnp.where(gaps <= width, actions, ranks), ranks ^ flips[None]), np.int32(2**31 - 1)
-    lowest, flipped = lax.reduce(orders, (last, last), lambda a, b: tuple(map(lax.min, a, b)), [0])
+    least = lax.reduce(orders, (last, last), lambda a, b: tuple(map(lax.min, a, b)), [0])
+    lowest, flipped = lax.optimization_barrier(least)  # left with one result, XLA would store the ranks
     return best, lowest & (2**bits - 1), (flipped ^ flips) & (2**bits - 1)
+
+
+def maximum_near(q: Array, states: Array, guess: Array) -> tuple[Array, Array]:
+    """The best of q and a nearly best action, in one pass. It has no derivative.
+
+    The action's number replaces the last bits of q − guess. So among A actions it falls short of the best by
+    less than 5Au·|best − guess|, which vanishes as a solve converges. Ties go differently in each state.
+    """
+    bits, integer = _bits_of_action(q), np.dtype(f"int{8 * q.dtype.itemsize}")
+    flips, limits = _flips(states, bits).astype(integer), np.iinfo(integer)
+
+    pattern = lax.bitcast_convert_type(q - guess[None], integer)
+    in_order = pattern ^ ((pattern >> (limits.bits - 1)) & limits.max)  # of the floats, negative ones too
+    ranks = ((in_order & -(2**bits)) | lax.broadcasted_iota(integer, q.shape, 0)) ^ flips[None]
+    least = np.array(-np.inf, q.dtype), integer.type(limits.min)
+    best, rank = lax.reduce((q, ranks), least, lambda a, b: tuple(map(lax.max, a, b)), [0])
+    return best, ((rank ^ flips) & (2**bits - 1)).astype(jnp.int32)
+
+
+def _bits_of_action(q: Array) -> int:
+    return max(1, (len(q) - 1).bit_length())
+
+
+def _flips(states: Array, bits: int) -> Array:
+    """Each state orders the actions in its own way, by flipping bits that Fibonacci hashing picks."""
+    return ((states.astype(jnp.uint32) * np.uint32(2654435761)) >> (32 - bits)).astype(jnp.int32)
 
 
 def _exponents(x: Array, most_bits: int) -> Array:

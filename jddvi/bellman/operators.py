@@ -14,9 +14,12 @@ from jddvi._base.entry import compiled
 from jddvi._base.numerics import magnitude, midrange, nearest_to_zero, opaque_zeros, unit_roundoff
 from jddvi._base.pytree import PyTree
 from jddvi._base.types import T
-from jddvi.bellman.maxima import maximum, maximum_over_actions, soft_maximum
+from jddvi.bellman.maxima import maximum, maximum_near, maximum_over_actions, soft_maximum
 from jddvi.mdp.episodes import zero_at
 from jddvi.transitions import Slots, Storage
+from jddvi.transitions.base import stored_numbers
+
+MAX_CHEAP_ROW = 8  # stored numbers for each pair, up to which the maximum is much of a backup
 
 
 class Backup(PyTree):
@@ -99,6 +102,11 @@ class Operator(PyTree, abc.ABC):
         return False
 
     @property
+    def has_quick_trials(self) -> bool:
+        """Whether `trial_backup` saves more than one further backup, for the greedy actions, would cost."""
+        return False
+
+    @property
     def is_robust(self) -> bool:
         """Whether nature chooses the rows."""
         return False
@@ -135,6 +143,10 @@ class Operator(PyTree, abc.ABC):
     def backup_by_state(self, values: Array) -> Backup:
         """`backup`, with each state's rounding in proportion to the values of itself and its successors."""
         return self._backup(values, nearest_to_zero(values), jnp.abs(values))
+
+    def trial_backup(self, values: Array | None, level: Array | float = 0) -> Backup:
+        """If it `has_quick_trials`: `backup` with only a trial policy, where TV − V is near a `level`."""
+        raise NotImplementedError
 
     def backup_of_zeros(self) -> Backup:
         """`backup` at V = 0, where the rewards alone give it."""
@@ -247,6 +259,28 @@ class ControlOperator(Operator):
     @property
     def chooses_actions(self) -> bool:
         return not self.is_soft
+
+    @property
+    def has_quick_trials(self) -> bool:
+        rows = self.transitions
+        if not self.chooses_actions or self.is_robust or not rows.is_tabulated:
+            return False
+        numbers = stored_numbers(rows) / (rows.num_states * rows.num_actions)
+        return numbers <= MAX_CHEAP_ROW and rows.num_actions**2 * unit_roundoff(self.dtype) <= 1
+
+    def trial_backup(self, values: Array | None, level: Array | float = 0) -> Backup:
+        def greedy(q: Array, slots: Slots, guess: Array) -> tuple[Array, Array]:
+            best, slot = maximum_near(q, slots.states, guess)
+            return best, slots.action_in(slot)
+
+        if values is None:
+            zeros = opaque_zeros(self.num_states, self.dtype)
+            image, actions = self._reduce_q(greedy, None, zeros)
+            return Backup(zeros, self._pin(image), trial_policy=actions)
+        center = midrange(values)
+        centered, drift = values - center, (1 - self.discount) * center
+        image, actions = self._reduce_q(greedy, centered, centered + (level + drift))
+        return Backup(values, self._pin((image - centered) - drift, values), trial_policy=actions)
 
     def of_chain(self, chain: Storage, rewards: Array, product_error: Array, reward_error: Array) -> Operator:
         """The operator of the policy that has this chain."""

@@ -18,11 +18,10 @@ from jax import Array, lax
 from jddvi._base import varying
 from jddvi._base.numerics import divide, magnitude, matmul, midrange, norm, span, unit_roundoff
 from jddvi._base.pytree import PyTree, static
+from jddvi.deflation.schedule import Schedule
 from jddvi.transitions.base import Product
 
 RANK, SWEEPS = 10, 10  # the directions kept, and the products in the first cycle
-# Where cycles go on and on the spectrum is crowded, and projections gain little: they get rarer.
-CYCLE_GROWTH, MAX_CYCLE_GROWTH = 4, 40
 
 
 class System(PyTree):
@@ -104,10 +103,9 @@ class Sweeps(NamedTuple):
         return cls(jnp.zeros_like(residual), residual, jnp.int32(0))
 
     @classmethod
-    def of(cls, system: System, residual: Array, length: Array | int) -> "Sweeps":
-        """After `length` ≥ 1 sweeps. A loop that carries one vector need not copy it."""
-        direction = varying.fori_loop(1, length, lambda _, x: residual + system.matvec(x), residual)
-        return cls(direction, residual + system.matvec(direction), jnp.asarray(length, jnp.int32))
+    def of(cls, system: System, residual: Array, first: Array, length: Array | int) -> "Sweeps":
+        """After `length` ≥ 1 sweeps from `first`, which is d or a better guess of the whole sum."""
+        return cls(*system.matrix.sweeps(residual, system.discount, first, length), jnp.int32(length))
 
     @property
     def rest(self) -> Array:
@@ -142,7 +140,7 @@ class _Cycle(NamedTuple):
     num_matvecs: Array
 
 
-@functools.partial(jax.jit, static_argnames=("rank", "sweeps"))
+@functools.partial(jax.jit, static_argnames=("rank", "sweeps", "suits_form"))
 def reduce_residual(
     system: System,
     residual: Array,
@@ -151,10 +149,11 @@ def reduce_residual(
     *,
     rank: int = RANK,
     sweeps: int = SWEEPS,
+    suits_form: bool = False,
 ) -> tuple[Array, Array]:
     """Cycle until the residual measures at most `target`, or `budget` products are used.
 
-    Returns x and the products used. The first cycle has `sweeps` sweeps.
+    Returns x and the products used. The first cycle has `sweeps` sweeps; for `suits_form`, see `Schedule`.
     """
     dtype, scale = residual.dtype, system.measure(residual)
     if system.in_float32:
@@ -165,9 +164,12 @@ def reduce_residual(
     # The recurrence drifts from the true residual, so it is not followed all the way down.
     target = jnp.maximum(divide(target, scale), 100 * unit_roundoff(start.dtype)).astype(start.dtype)
 
+    schedule = Schedule.suited_to(system.matrix, len(start), sweeps, rank) if suits_form else Schedule(sweeps)
+
     def goes_on(swept: Sweeps) -> Array:
         # A 1-norm costs as much as a sweep, and an adjoint is not solved often enough to overshoot much.
-        return (swept.length < sweeps) & (system.transposed or system.measure(swept.rest) > target)
+        is_short = swept.length < schedule.first_length
+        return is_short & (system.transposed or system.measure(swept.rest) > target)
 
     def unfinished(last: _Cycle) -> Array:
         return (system.measure(last.swept.rest) > target) & (last.num_matvecs < budget)
@@ -176,10 +178,10 @@ def reduce_residual(
         total, residual, swept, basis, used = last
         step, residual, size, basis = project(system, residual, swept, basis)
         # Measuring after each sweep would cost half as much again, so the rate so far says when to stop.
-        needed = used.astype(size.dtype) * (jnp.log(target) / jnp.log(size) - 1)
-        most = (sweeps + jnp.minimum(CYCLE_GROWTH * basis.count, MAX_CYCLE_GROWTH)).astype(size.dtype)
-        length = jnp.where(size < 1, jnp.clip(needed + 1, sweeps, most), most).astype(jnp.int32)
-        return _Cycle(total + step, residual, Sweeps.of(system, residual, length), basis, used + length)
+        needed = jnp.where(size < 1, used.astype(size.dtype) * (jnp.log(target) / jnp.log(size) - 1), jnp.inf)
+        first, length, cost = schedule.plan(basis.count, needed, residual, system.discount)
+        swept = Sweeps.of(system, residual, first, length)
+        return _Cycle(total + step, residual, swept, basis, used + cost)
 
     first = varying.while_loop(goes_on, lambda swept: swept.advance(system, start), Sweeps.start(start))
     carry = _Cycle(jnp.zeros_like(start), start, first, Basis.empty(rank, start), first.length)

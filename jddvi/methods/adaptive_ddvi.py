@@ -49,6 +49,7 @@ class AdaptiveDDVI(PyTree):
         return Traits(
             takes_detours=True,
             cannot_diverge=True,
+            scratch=("basis",),
             resume=self.resume,
             correction=self.correction,
             undiscounted=functools.partial(reduce_residual, rank=self.rank, sweeps=self.sweeps),
@@ -70,7 +71,9 @@ class AdaptiveDDVI(PyTree):
         )
         scale = lax.stop_gradient(span(residual))  # at unit size, no square overflows or underflows
         start = divide(residual - midrange(residual), scale)
-        step, rest, _, basis = project(system, start, Sweeps.of(system, start, self.sweeps), state.basis)
+        step, rest, _, basis = project(
+            system, start, Sweeps.of(system, start, start, self.sweeps), state.basis
+        )
         backup, values = corrected(operator, state.backup, scale * (step + rest))
         return AdaptiveState(values, backup, state.num_matvecs + self.sweeps + 1, basis)
 
@@ -80,7 +83,9 @@ class AdaptiveDDVI(PyTree):
         """The fixed point up to a constant, with a residual of span `target` or after `budget` products."""
         assert operator.rewards is not None
         system = System(operator.transitions, operator.discount, up_to_constant=True, in_float32=in_float32)
-        return reduce_residual(system, operator.rewards, target, budget, rank=self.rank, sweeps=self.sweeps)
+        return reduce_residual(
+            system, operator.rewards, target, budget, rank=self.rank, sweeps=self.sweeps, suits_form=True
+        )
 
 
 def corrected(operator: Operator, backup: Backup, correction: Array) -> tuple[Backup, Array]:
@@ -88,6 +93,11 @@ def corrected(operator: Operator, backup: Backup, correction: Array) -> tuple[Ba
 
     The iterate itself stays centred, so that it is rounded in proportion to its spread.
     """
-    values = (backup.values - midrange(backup.values)) + (correction - midrange(correction))
-    backup = operator.backup(values)
+    center = midrange(backup.values)
+    values = (backup.values - center) + (correction - midrange(correction))
+    if backup.policy is None and backup.trial_policy is not None:
+        # The correction leaves the constant in the residual, and centring the values moves it.
+        backup = operator.trial_backup(values, midrange(backup.residual) + (1 - operator.discount) * center)
+    else:
+        backup = operator.backup(values)
     return backup, values + midrange(backup.residual) / (1 - operator.discount)

@@ -34,6 +34,8 @@ class Traits(NamedTuple):
         takes_detours: its bound may rise on the way, and take long to come back.
         has_inner_loop: a step has a loop of no fixed length, which cannot be differentiated by unrolling.
         cannot_diverge: it falls back on value iteration by itself, and so needs no rescue.
+        needs_only_trials: from a backup that has only a trial policy, its steps make more such backups.
+        scratch: the large fields of its state that only its steps read.
         resume: `init` from a backup that is at hand, as `resume(operator, backup, num_matvecs)`.
         float32_step: `step` with its corrections solved in float32.
         correction: its own loop for a step of `PolicyIteration`, as `AdaptiveDDVI.correction`.
@@ -43,6 +45,8 @@ class Traits(NamedTuple):
     takes_detours: bool = False
     has_inner_loop: bool = False
     cannot_diverge: bool = False
+    needs_only_trials: bool = False
+    scratch: tuple[str, ...] = ()
     resume: Callable[[Operator, Backup, Array], object] | None = None
     float32_step: Callable[[Operator, Any], object] | None = None
     correction: Callable[..., tuple[Array, Array]] | None = None

@@ -18,6 +18,8 @@ from jddvi.methods.stepping import check_steps, latest_backup, products_used, tr
 
 FORCING = 0.3  # an evaluation shrinks the span of the residual at least by this factor,
 BUDGET = 300  # unless it has used this many products
+# Early policies are soon replaced, so the default gives each this many products, or this share of all so far.
+FIRST_BUDGET, BUDGET_DIVISOR = 40, 4
 PATIENCE = 30  # improvements without a smaller residual, after which both get twice as strict
 CYCLING = 5  # such improvements, after which nature must reply in full to each policy
 
@@ -84,6 +86,7 @@ class PolicyIteration(PyTree):
             takes_detours=True,
             has_inner_loop=True,
             cannot_diverge=evaluator.cannot_diverge,
+            needs_only_trials=evaluator.cannot_diverge,
             resume=self.resume,
             float32_step=functools.partial(self._step, in_float32=True) if evaluator.correction else None,
             undiscounted=evaluator.undiscounted if evaluator.correction else None,
@@ -107,9 +110,12 @@ class PolicyIteration(PyTree):
         target, budget = state.forcing.aim(residual_span)
         target = jnp.maximum(target, operator.target / 2)
         chosen = state.backup if state.evaluated is None else _greedy_or_held(operator, state, target)
-        task = operator.linearize(chosen), target, budget
-        own_loop = traits_of(self.evaluator).correction
-        correction, used = own_loop(*task, in_float32) if own_loop else _run(self.evaluator, *task)
+        chain = operator.linearize(chosen)
+        if own_loop := traits_of(self.evaluator).correction:
+            budget = jnp.clip(state.num_matvecs // BUDGET_DIVISOR, FIRST_BUDGET, budget)
+            correction, used = own_loop(chain, target, budget, in_float32)
+        else:
+            correction, used = _run(self.evaluator, chain, target, budget)
 
         backup, values = corrected(operator, state.backup, correction)
         forcing = state.forcing.after(residual_span, span(backup.residual), operator.discount)

@@ -39,16 +39,20 @@ class Answer(PyTree):
         misses = reading.error_bound > tolerance
         could_gain = (~is_accurate & (misses | rule.is_automatic)) | (misses & criterion.ends.any_terminal)
         is_sound = criterion.operator.is_valid & jnp.isfinite(reading.error_bound)
+        policy, num_matvecs = run.best.policy, loop.num_matvecs(run) + reading.num_matvecs
+        if loop.defers_policy:
+            policy = criterion.operator.backup(run.best.values).policy
+            num_matvecs += criterion.operator.cost
         return cls(
             reading.point,
-            None if criterion.operator.is_soft else run.best.policy,
+            None if criterion.operator.is_soft else policy,
             reading.error_bound,
             criterion.ends.ignore(filled_like(reading.point.values, reading.value_bound)),
             is_accurate,
             could_gain & is_sound & ~cut_short,
             cut_short,
             run.standing.num_steps,
-            loop.num_matvecs(run) + reading.num_matvecs,
+            num_matvecs,
             run.safe_steps > 0,
         )
 

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
+from jddvi._base.batching import while_with_scratch
 from jddvi._base.numerics import midrange, select
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator
@@ -45,10 +46,18 @@ class Loop(PyTree):
     def operator(self) -> Operator:
         return self.rule.criterion.operator
 
+    @property
+    def defers_policy(self) -> bool:
+        """Whether the backups of the steps leave the greedy actions to one more backup at the end."""
+        return traits_of(self.method).needs_only_trials and self.operator.has_quick_trials
+
     def start(self, values: Array | None) -> Run:
         """Set the method up, and certify the initial values. None stands for zeros, which need no product."""
         operator, zero, resume = self.operator, jnp.int32(0), traits_of(self.method).resume
-        backup = operator.backup_of_zeros() if values is None else operator.backup(values)
+        if self.defers_policy:
+            backup = operator.trial_backup(values)
+        else:
+            backup = operator.backup_of_zeros() if values is None else operator.backup(values)
         state = resume(operator, backup, zero) if resume else self.method.init(operator, backup.values)
         standing = Standing.start(self.rule.criterion.certify(backup))
         cost = jnp.int32(0 if values is None else operator.cost)
@@ -61,9 +70,14 @@ class Loop(PyTree):
         def goes_on(run: Run) -> Array:
             return ~self.rule.is_over(run.standing) & (run.standing.num_steps - first < most_steps)
 
+        def with_scratch(old: Run, new: Run) -> Run:
+            scratch = {name: getattr(new.state, name) for name in traits.scratch}
+            return old.replace(state=old.state.replace(**scratch))
+
         def iterate(run: Run, step: Callable[..., object], applies: ArrayLike = True) -> Run:
             body = functools.partial(self._method_step, step)
-            return varying.while_loop(lambda run: goes_on(run) & ~run.abandoned & applies, body, run)
+            loop = lambda run: goes_on(run) & ~run.abandoned & applies, body, run
+            return while_with_scratch(*loop, with_scratch) if traits.scratch else varying.while_loop(*loop)
 
         # Loops in a row instead of a `cond` in one, since under `vmap` a `cond` runs both steps every time.
         if traits.float32_step and self.in_float32 is None:
