@@ -35,6 +35,8 @@ nav:
       - architecture.md
   - Evidence:
       - benchmark.md
+      - benchmark-criteria.md
+      - benchmark-solvers.md
       - results.md
   - Reference:
       - api.md

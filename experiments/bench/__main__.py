@@ -1,4 +1,4 @@
-"""Run the benchmark, or some of its parts, and write the tables of docs/benchmark.md and README.md."""
+"""Run the benchmark, or some of its parts, and write the tables of its pages in docs/ and of README.md."""
 
 import argparse
 import importlib
@@ -12,7 +12,7 @@ from experiments.bench.timing import timed
 # Each is a module whose `blocks()` gives the text for its markers.
 PARTS = (
     *("speed", "total", "chains", "average", "horizon", "shocks", "robust", "learning"),
-    *("first_answer", "transformed", "regression", "growth", "gradients", "scale", "inventory"),
+    *("first_answer", "transformed", "growth", "gradients", "scale", "inventory"),
 )
 
 

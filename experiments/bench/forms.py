@@ -15,3 +15,4 @@ class Form(NamedTuple):
     read: Callable[[Any], tuple[Any, int | None]]  # a result's values, and its products if it counts them
     uses_jax: bool = False  # then its first call compiles, and its process cannot fork
     remembers: bool = False  # whether a second solve would start from the first one's answer
+    least_bytes: Callable[[Any, Any], int] | None = None  # that the model and its result say were read

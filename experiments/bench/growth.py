@@ -8,23 +8,15 @@ import time
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 
 import jddvi
 from experiments.bench.isolated import Failure, measure
 from experiments.bench.pages import table
 from experiments.bench.problems import TOLERANCE
-from experiments.bench.timing import best_time
+from experiments.bench.timing import bandwidth, best_time
 from experiments.workloads import random_sparse
 
 SIZES = (10_000, 20), (100_000, 20), (500_000, 20), (10_000, 200)
-
-
-def bandwidth() -> float:
-    """Bytes per second of a sum over an array that no cache holds."""
-    array = jnp.ones(2**28, jnp.float32)
-    array.sum().block_until_ready()
-    return array.nbytes / best_time(lambda: array.sum())
 
 
 def prepare(num_states: int, branching: int) -> Callable[[], tuple[float, ...]]:

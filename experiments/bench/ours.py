@@ -53,4 +53,11 @@ def forms(make_method: Callable[[], Any], problem: Problem) -> Iterator[Form]:
         {"": solver(jddvi, problem, make_method())},
         lambda solution: (np.asarray(solution.values), int(np.sum(solution.num_matvecs))),
         uses_jax=True,
+        least_bytes=least_bytes,
     )
+
+
+def least_bytes(mdp: Any, solution: Any) -> int:
+    """Of one pass over the model for each step, in the form that is solved."""
+    solved = mdp if np.ndim(mdp.discount) else mdp.compress()
+    return int(sum(leaf.nbytes for leaf in jax.tree.leaves(solved)) * np.mean(solution.num_steps))

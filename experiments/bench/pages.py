@@ -7,7 +7,7 @@ from typing import Any
 
 ROOT = Path(__file__).parents[2]
 RESULTS = ROOT / "results" / "bench"
-PAGES = ROOT / "docs" / "benchmark.md", ROOT / "README.md"
+PAGES = *sorted(ROOT.glob("docs/benchmark*.md")), ROOT / "README.md"
 
 
 def table(columns: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:

@@ -1,4 +1,4 @@
-"""The working tree against an earlier commit: `python -m experiments.bench.regression [REVISION]`.
+"""The working tree against an earlier commit: `python -m experiments.bench.regression REVISION`.
 
 Both versions run in one process and take turns, so that a change in the machine's speed hits both alike.
 """
@@ -23,7 +23,6 @@ from experiments.bench.problems import PROBLEMS, TOLERANCE, load
 from experiments.bench.timing import timed
 from experiments.workloads import SUITE
 
-FIRST_RELEASE = "c4533e1"
 LEAST_TURNS, SECONDS = 5, 1.0
 
 
@@ -58,7 +57,7 @@ def compare(solvers: list[Callable[[float | None], Any]], tol: float | None) -> 
     return [f"{ratio:.2f}", products, f"{first[0][0]:.2g} → {first[1][0]:.2g}"]
 
 
-def blocks(revision: str = FIRST_RELEASE, problems: Iterable[str] = tuple(SUITE)) -> dict[str, str]:
+def comparison(revision: str, problems: Iterable[str]) -> str:
     libraries, rows = (import_revision(revision), jddvi), []
     for name in problems:
         problem = load(name)
@@ -66,14 +65,14 @@ def blocks(revision: str = FIRST_RELEASE, problems: Iterable[str] = tuple(SUITE)
             partial(ours.solver(library, problem), ours.builder(library, problem)()) for library in libraries
         ]
         rows += [[name, f"{tol or 'none'}", *compare(solvers, tol)] for tol in (TOLERANCE, None)]
-    return {"regression": table(("problem", "tol", "ratio of warm times", "products", "first call s"), rows)}
+    return table(("problem", "tol", "warm time, now ÷ then", "products", "first call s"), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("revision", nargs="?", default=FIRST_RELEASE)
+    parser.add_argument("revision")
     parser.add_argument("--problems", nargs="+", default=list(SUITE), choices=list(PROBLEMS), metavar="NAME")
-    print(blocks(**vars(parser.parse_args()))["regression"])
+    print(comparison(**vars(parser.parse_args())))
 
 
 if __name__ == "__main__":

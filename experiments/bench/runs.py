@@ -30,6 +30,7 @@ class Run(NamedTuple):
     products: int | None = None
     error: float = math.nan
     values: np.ndarray | None = None
+    least_bytes: int = 0
 
     def judged(self, reference: np.ndarray) -> "Run":
         """With the error in place of the values. A wrong answer has no warm time."""
@@ -109,4 +110,5 @@ def _solve(
     run = run if reference is None else run.judged(reference)
     if not run.failure and not form.remembers and (form.uses_jax or bar.deserves_repeats(first)):
         run = run._replace(warm=min(first, least(lambda: timed(solve, model, tolerance)[0])))
-    return run._replace(added_bytes=peak_bytes())
+    run = run._replace(added_bytes=peak_bytes())
+    return run._replace(least_bytes=form.least_bytes(model, result)) if form.least_bytes else run

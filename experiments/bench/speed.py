@@ -9,11 +9,11 @@ from experiments import workloads
 from experiments.bench import peers, speed_tables
 from experiments.bench.isolated import Failure, run_isolated
 from experiments.bench.pages import RESULTS, ROOT
-from experiments.bench.problems import MAIN, PROBLEMS, VARIANTS, load
+from experiments.bench.problems import MAIN, PROBLEMS, load
 from experiments.bench.race import DEFAULT, OTHER_METHODS, Race, race
 from experiments.bench.runs import Run
 from experiments.bench.speed_plot import plot
-from experiments.bench.timing import timed
+from experiments.bench.timing import bandwidth, timed
 
 
 def race_all(names: Iterable[str], file_name: str) -> dict[str, Race]:
@@ -43,7 +43,7 @@ def blocks() -> dict[str, str]:
     return {
         "leads": speed_tables.leads(races),
         "speed": speed_tables.all_solvers(main),
-        "variants": speed_tables.fastest_peers({name: races[name] for name in VARIANTS}),
+        "problems": speed_tables.fastest_peers(races, run_isolated(bandwidth, limit=120)),
         "imports": speed_tables.imports(races),
     }
 

@@ -69,14 +69,24 @@ def all_solvers(races: Races) -> str:
     return table(("problem", "solver", *columns), rows())
 
 
-def fastest_peers(races: Races) -> str:
+def fastest_peers(races: Races, bandwidth: float) -> str:
     def row(problem: str, race: Race) -> list[str]:
         ours, (name, peer) = fastest(race[DEFAULT]), fastest_peer(race)
-        theirs = [label(name, peer), duration(peer.build), warm_time(peer)]
-        return [problem, duration(ours.build), warm_time(ours), *theirs, times(lead(race))]
+        distance = ours.warm * bandwidth / ours.least_bytes if ours.least_bytes else math.nan
+        times_of_both = [warm_time(ours), label(name, peer), warm_time(peer)]
+        return [problem, *times_of_both, times(lead(race)), times(distance), solves_to_repay(ours, peer)]
 
-    columns = "problem", "jddvi's build s", "warm s", "fastest peer", "its build s", "warm s", "lead"
+    limit = f"÷ reading at {bandwidth / 1e9:.0f} GB/s"
+    columns = "problem", "jddvi's warm s", "fastest peer", "its warm s", "lead", limit, "repaid after"
     return table(columns, (row(*item) for item in races.items()))
+
+
+def solves_to_repay(ours: Run, peer: Run) -> str:
+    """The fewest solves for which our total time, with the build and the first call, is within the peer's."""
+    if ours.failure or peer.failure:
+        return ""
+    debt, gain = (ours.build + ours.first) - (peer.build + peer.first), peer.warm - ours.warm
+    return "1" if debt <= 0 else f"{1 + math.ceil(debt / gain):,}" if gain > 0 else "never"
 
 
 def imports(races: Races) -> str:

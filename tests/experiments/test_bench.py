@@ -78,3 +78,14 @@ def test_the_means_count_losses_and_are_void_after_a_failure():
     assert five.endswith("| 1.0× |")
     races["engine"]["jddvi"] = [Run("", "over 30 s")]
     assert speed_tables.leads(races).endswith("| no result |")
+
+
+def test_the_solves_that_repay_a_build_and_the_distance_from_reading_the_model():
+    ours, peer = (
+        Run("", build=0.5, first=2.0, warm=0.25, least_bytes=10**8),
+        Run("", build=0.0, first=1.0, warm=1.0),
+    )
+    # After three solves both have taken 3 s.
+    assert speed_tables.fastest_peers({"a": {"jddvi": [ours], "Storm": [peer]}}, 1e9).endswith("| 2.5× | 3 |")
+    assert speed_tables.solves_to_repay(ours, peer._replace(build=2.0)) == "1"
+    assert speed_tables.solves_to_repay(ours, peer._replace(warm=0.25)) == "never"
