@@ -37,6 +37,8 @@ UNLISTED = {
     "with_table",
     "followed",
     "chooses_actions",
+    "has_quick_trials",
+    "trial_backup",
     "is_robust",
     "has_adversary",
     "hold",

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jddvi._base.entry import compiled
+from jddvi._base.entry import quickly_compiled
 from jddvi._base.numerics import is_concrete
 from jddvi.mdp.stored import Model
 from jddvi.transitions import Storage
@@ -35,7 +35,7 @@ def _is_long_and_fixed(table: Storage) -> bool:
     return is_concrete(table) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(table))
 
 
-@compiled
+@quickly_compiled
 def _measure(table: Storage) -> tuple[Array, Array]:
     """The sums (A, S), of which some are NaN if a probability is negative, and the roundings of a product."""
     return table.map_sums(lambda sums, *_: sums, None), jnp.asarray(table.roundings(), jnp.int32)
