@@ -36,22 +36,29 @@ REFERENCE_SECONDS = 120
 
 def race(problem: Problem, others: Mapping[str, Solver], rivals: Mapping[str, Solver] = PEERS) -> Race:
     """The default, its rivals, and `others`, which meet the same cut-off but do not set it."""
-    (form,) = ours.forms(lambda: None, problem)
-    (default,) = run_form(form, None, Bar(math.inf, PATIENCE[-1]))
+    (ours_form,) = ours.forms(lambda: None, problem)
+    (default,) = run_form(ours_form, None, Bar(math.inf, PATIENCE[-1]))
     reference = run_isolated(_reference, problem, default.values, limit=REFERENCE_SECONDS, fork=True)
     if isinstance(reference, Failure):
         return {DEFAULT: [Run("", default.failure or f"unchecked: the reference {reference.reason}")]}
 
     results: Race = {DEFAULT: [default.judged(reference)]}
+    fastest_form = None  # of a peer, with only its best setting
     for patience in PATIENCE:
         bar = Bar(math.inf, patience)
         for name, solver in rivals.items():
             results[name] = []
             for form in solver(problem):
-                results[name] += run_form(form, reference, bar)
+                runs = run_form(form, reference, bar)
+                results[name] += runs
+                if (best := fastest(runs)).warm < bar.best:
+                    fastest_form = name, form._replace(settings={best.setting: form.settings[best.setting]})
                 bar = bar.after(results[name])
         if math.isfinite(bar.best):
             break
+    # A shared machine has slow spells, which may have hit either side.
+    for name, form in ((DEFAULT, ours_form), fastest_form) if fastest_form else ():
+        results[name] += run_form(form, reference, Bar(math.inf, PATIENCE[-1]))
     for name, solver in others.items():
         results[name] = [run for form in solver(problem) for run in run_form(form, reference, bar)]
     return {name: runs for name, runs in results.items() if runs}
