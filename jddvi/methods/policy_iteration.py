@@ -15,6 +15,7 @@ from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.methods.adaptive_ddvi import AdaptiveDDVI, corrected
 from jddvi.methods.base import Method, State, Traits
 from jddvi.methods.stepping import check_steps, latest_backup, products_used, traits_of
+from jddvi.transitions.kept_chain import KeptChain
 
 FORCING = 0.3  # an evaluation shrinks the span of the residual at least by this factor,
 BUDGET = 300  # unless it has used this many products
@@ -55,6 +56,7 @@ class Forcing(PyTree):
 class PolicyIterationState(State):
     forcing: Forcing
     evaluated: Array | None = None  # the last step's policy, if nature is an adversary
+    kept_chain: KeptChain | None = None
 
 
 class PolicyIteration(PyTree):
@@ -87,18 +89,24 @@ class PolicyIteration(PyTree):
             has_inner_loop=True,
             cannot_diverge=evaluator.cannot_diverge,
             needs_only_trials=evaluator.cannot_diverge,
+            scratch=("kept_chain",),
             resume=self.resume,
             float32_step=functools.partial(self._step, in_float32=True) if evaluator.correction else None,
             undiscounted=evaluator.undiscounted if evaluator.correction else None,
         )
 
     def init(self, operator: Operator, values: Array) -> PolicyIterationState:
-        return self.resume(operator, operator.backup(values), jnp.int32(operator.cost))
+        state = self.resume(operator, operator.backup(values), jnp.int32(operator.cost))
+        return state.replace(kept_chain=None)  # a caller may store many states
 
     def resume(self, operator: Operator, backup: Backup, num_matvecs: Array) -> PolicyIterationState:
         """The first state, from a backup that is already at hand."""
         forcing, policy = Forcing.start(operator.dtype), backup.followed if operator.has_adversary else None
-        return PolicyIterationState(backup.values, backup, num_matvecs, forcing, policy)
+        may_keep = (
+            operator.chooses_actions and not operator.is_robust and traits_of(self.evaluator).correction
+        )
+        kept = KeptChain.empty(operator.transitions) if may_keep else None
+        return PolicyIterationState(backup.values, backup, num_matvecs, forcing, policy, kept)
 
     def step(self, operator: Operator, state: PolicyIterationState) -> PolicyIterationState:
         return self._step(operator, state, in_float32=False)
@@ -110,7 +118,10 @@ class PolicyIteration(PyTree):
         target, budget = state.forcing.aim(residual_span)
         target = jnp.maximum(target, operator.target / 2)
         chosen = state.backup if state.evaluated is None else _greedy_or_held(operator, state, target)
-        chain = operator.linearize(chosen)
+        chain, kept = operator.linearize(chosen), state.kept_chain
+        if kept is not None and (in_float32 or operator.dtype == np.float32):
+            kept = kept.updated(operator.transitions, chosen.followed)
+            chain = chain.replace(transitions=kept.rows)
         if own_loop := traits_of(self.evaluator).correction:
             budget = jnp.clip(state.num_matvecs // BUDGET_DIVISOR, FIRST_BUDGET, budget)
             correction, used = own_loop(chain, target, budget, in_float32)
@@ -121,7 +132,7 @@ class PolicyIteration(PyTree):
         forcing = state.forcing.after(residual_span, span(backup.residual), operator.discount)
         num_matvecs = state.num_matvecs + used + operator.cost
         policy = None if state.evaluated is None else chosen.followed
-        return PolicyIterationState(values, backup, num_matvecs, forcing, policy)
+        return PolicyIterationState(values, backup, num_matvecs, forcing, policy, kept)
 
 
 def _greedy_or_held(operator: Operator, state: PolicyIterationState, target: Array) -> Backup:

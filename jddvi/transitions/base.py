@@ -153,7 +153,7 @@ class Storage(Product):
         return jnp.stack([x.min() >= 0 for x in jax.tree.leaves(self) if x.dtype == self.dtype]).all()
 
     def select(self, rows: Array) -> "Storage | None":
-        """A copy of these rows (n,) of a form with one action, if it can make one."""
+        """A copy of the rows s·A + a (n,), as a form with one action, if it can make one."""
         return None
 
     # Rows that are computed.

@@ -47,7 +47,7 @@ class Dense(Storage):
         return Dense(jnp.einsum("as,sat->st", policy, self.probs, precision=lax.Precision.HIGHEST)[:, None])
 
     def select(self, rows: Array) -> "Dense":
-        return Dense(take(self.probs, rows))
+        return Dense(take(self.probs.reshape(-1, 1, self.probs.shape[-1]), rows))
 
     def map_sums(self, fn: Callable[..., T], rewards: Array | None) -> T:
         return fn(self._sums_and_counts()[0].T, rewards, Slots(jnp.arange(self.num_states, dtype=jnp.int32)))

@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import solve_triangular
 
 import jddvi
-from experiments import field
+from experiments import field, workloads
 from jddvi import MDP
 from jddvi.bellman.builders import control_operator
 from jddvi.mdp.measured import with_row_sums
+from jddvi.transitions import kept_chain
 from tests import catalog, reference
 
 ONE_WAY = [range(2), range(11), range(2, 5), range(-9, 1), range(-3, -1)]
@@ -131,6 +132,41 @@ def test_a_numpy_table_is_checked_at_each_solve():
     assert jddvi.solve(mdp).converged
     mdp.transitions.probs[7] *= 2
     assert jddvi.solve(mdp).status == jddvi.Status.INVALID_MODEL
+
+
+@pytest.mark.parametrize("form", ["dense", "successors", "windows"])
+def test_a_kept_chain_has_the_rows_of_each_policy_in_turn(form, monkeypatch):
+    monkeypatch.setattr(kept_chain, "MIN_NUMBERS", 0)
+    table = catalog.build(form, *catalog.random_rows(branching=12), 0.9).transitions
+    rng, states = np.random.default_rng(0), np.arange(table.num_states)
+    kept, policy = kept_chain.KeptChain.empty(table), np.zeros(table.num_states, np.int32)
+    for share in (0, 1, 0.3, 0):
+        policy = np.where(rng.random(len(policy)) < share, (policy + 1) % table.num_actions, policy)
+        kept = kept.updated(table, jnp.asarray(policy))
+        assert_allclose(kept.rows.to_dense()[:, 0], table.to_dense()[states, policy], rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("mode", ["plain", "progress", "vmap"])
+def test_solves_that_keep_their_chain(mode, dtype):
+    """In float64, the last discount is too near 1 for the chain that is kept."""
+    model = workloads.random_sparse(7000, actions=4)
+    discounts, tol = ([0.5, 0.99, 1 - 1e-6], 1e-2) if dtype == np.float64 else ([0.5, 0.9], 1e-3)
+    mdp = MDP.from_successors(model.next_states, model.probs.astype(dtype), model.rewards.astype(dtype), 0.9)
+    assert kept_chain.KeptChain.empty(mdp.transitions) is not None
+
+    def solve(discount):
+        progress = (lambda _: None) if mode == "progress" else False
+        return jddvi.solve(mdp.replace(discount=discount), tol=tol, progress=progress)
+
+    if mode == "vmap":
+        solutions = jax.jit(jax.vmap(solve))(jnp.array(discounts, dtype))
+    else:
+        solutions = catalog.stack([solve(discount) for discount in discounts])
+    assert solutions.converged.all()
+    assert solutions.num_steps.max() < 10
+    for discount, values in zip(discounts, solutions.values, strict=True):
+        assert model._replace(discount=discount).error_bound(np.asarray(values, np.float64)) < 2 * tol
 
 
 def test_each_evaluation_of_a_batch_ends_where_it_would_alone():

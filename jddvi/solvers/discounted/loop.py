@@ -66,18 +66,19 @@ class Loop(PyTree):
     def advance(self, run: Run, most_steps: ArrayLike) -> Run:
         """Step until the run is over, or for this many steps: by the method, and then by the safe step."""
         traits, first = traits_of(self.method), run.standing.num_steps
+        scratch = [name for name in traits.scratch if getattr(run.state, name) is not None]
 
         def goes_on(run: Run) -> Array:
             return ~self.rule.is_over(run.standing) & (run.standing.num_steps - first < most_steps)
 
         def with_scratch(old: Run, new: Run) -> Run:
-            scratch = {name: getattr(new.state, name) for name in traits.scratch}
-            return old.replace(state=old.state.replace(**scratch))
+            fields = {name: getattr(new.state, name) for name in scratch}
+            return old.replace(state=old.state.replace(**fields))
 
         def iterate(run: Run, step: Callable[..., object], applies: ArrayLike = True) -> Run:
             body = functools.partial(self._method_step, step)
             loop = lambda run: goes_on(run) & ~run.abandoned & applies, body, run
-            return while_with_scratch(*loop, with_scratch) if traits.scratch else varying.while_loop(*loop)
+            return while_with_scratch(*loop, with_scratch) if scratch else varying.while_loop(*loop)
 
         # Loops in a row instead of a `cond` in one, since under `vmap` a `cond` runs both steps every time.
         if traits.float32_step and self.in_float32 is None:
