@@ -105,6 +105,15 @@ def stages(depth: int = 100, width: int = 2000, retry: float = 0.02, seed: int =
     return episodic(next_states, probs, -rng.uniform(1, 10, shape[:2]), state.ravel() == end)
 
 
+def rework(depth: int = 200, width: int = 200, rejected: float = 0.2, seed: int = 0) -> Episodic:
+    """`stages`, whose result may be rejected. All then starts again, so the graph is one large component."""
+    (next_states, probs, rewards, _), terminal = stages(depth, width, 0.0, seed)
+    last = slice(-width - 1, -1)
+    probs[last] *= 1 - rejected
+    next_states[last, :, -1], probs[last, :, -1] = 0, rejected
+    return episodic(next_states, probs, rewards, terminal)
+
+
 SLOWLY_MIXING: dict[str, Callable[[], Episodic]] = {
     "lake 50²": lake,
     "lake 150²": lambda: lake(150, holes=0.05),
@@ -116,5 +125,6 @@ NEARLY_ACYCLIC: dict[str, Callable[[], Episodic]] = {
     "retransmission": retransmission,
     "scheduling": scheduling,
     "stages": stages,
+    "rework": rework,
 }
 SUITE = SLOWLY_MIXING | NEARLY_ACYCLIC

@@ -24,6 +24,11 @@ def is_concrete(*trees: object) -> bool:
     )
 
 
+def is_immutable(*trees: object) -> bool:
+    """Whether all leaves are concrete JAX arrays, so that what is learnt of them now stays true."""
+    return is_concrete(trees) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(trees))
+
+
 def to_device(tree: object) -> Any:
     """The tree with its NumPy arrays as JAX arrays, which stay concrete under `jit`."""
     with jax.core.eval_context():

@@ -1,8 +1,8 @@
-"""An order in which to eliminate the states of a chain, and what that will cost. It is found on the host.
+"""Orders in which to eliminate or to sweep the states. They are found on the host.
 
-Strongly connected components come in topological order, so a graph without cycles needs no elimination at
-all. Within a component, the reverse Cuthill-McKee order keeps neighbours near each other. Hubs, which are
-linked to far more states than others are, would spoil both, and so come last.
+For elimination, strongly connected components come in topological order, so a graph without cycles needs no
+work at all. Within a component, the reverse Cuthill-McKee order keeps neighbours near each other. Hubs, which
+are linked to far more states than others are, would spoil both, and so come last.
 """
 
 from typing import NamedTuple
@@ -12,6 +12,8 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 HUB_RATIO = 16  # of a hub's degree to the mean
+MOST_BACK_EDGES = 1 / 8  # of all edges, in a graph that is nearly acyclic
+MOST_RESCANS = 1000  # of each edge, on average
 
 
 class Order(NamedTuple):
@@ -32,7 +34,7 @@ class Order(NamedTuple):
     @property
     def is_acyclic(self) -> bool:
         """Whether the only cycles are single states that stay put."""
-        return self.work == 0
+        return bool(self.work == 0)
 
 
 def elimination_order(graph: sp.csr_array) -> Order:
@@ -69,6 +71,27 @@ def elimination_order(graph: sp.csr_array) -> Order:
     search = hubs * _front(rows[~is_hub[targets]], columns[~is_hub[targets]], size).sum() if hubs else 0
     depth = np.bincount(labels[states], 1 / np.maximum(front, 1)).max()
     return Order(states.astype(np.int32), (front + lengths).sum(), front @ lengths + search, depth)
+
+
+def sweep_order(graph: sp.csr_array) -> np.ndarray | None:
+    """The states as a depth-first search finishes them, if nearly every edge then leads to an earlier one."""
+    size, degrees = graph.shape[0], np.diff(graph.indptr).astype(np.int64)
+    if degrees @ degrees > MOST_RESCANS * graph.nnz:  # SciPy reads a row anew whenever it returns to it
+        return None
+    # The search has one root. So a path of further nodes leads to each state in turn.
+    path = sp.eye_array(size, dtype=bool), sp.eye_array(size, k=1, dtype=bool)
+    whole = sp.block_array([[graph, None], path], format="csr")
+    visited, parents = csgraph.depth_first_order(whole, size)
+    places, last = np.argsort(visited), np.arange(len(visited))
+    # A node is finished right after its last descendant, which is that of its last child.
+    np.maximum.at(last, places[parents[visited[1:]]], last[1:].copy())
+    while not np.array_equal(last, further := last[last]):
+        last = further
+    finished = visited[::-1][np.argsort(last[::-1], kind="stable")]
+    states = finished[finished < size]
+    places = np.argsort(states)
+    is_back = places[graph.indices] > places[_sources(graph)]
+    return states if is_back.mean() <= MOST_BACK_EDGES else None
 
 
 def _components(graph: sp.csr_array) -> np.ndarray:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from jddvi._base.numerics import is_concrete, to_device
-from jddvi.graph.order import Order, elimination_order
+from jddvi.graph.order import Order, elimination_order, sweep_order
 from jddvi.linear.base import LinearSolver
 from jddvi.linear.dense import DenseElimination
 from jddvi.linear.fallback import Fallback
@@ -37,6 +37,7 @@ class Analysis(NamedTuple):
     order: Order
     places: list[Array]  # the state in each place of the order, and the place of each state
     rows: OrderedRows | None
+    has_tried_rows: bool
 
 
 def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> LinearSolver:
@@ -88,7 +89,7 @@ def direct_solver(mdp: MDP, solved: Storage, *, mixes: bool) -> LinearSolver | N
 
 
 def ordered_rows(mdp: MDP) -> OrderedRows | None:
-    """The rows of a model that one ordered sweep solves, and None for any other."""
+    """The rows in the order of a sweep, if the model is acyclic or nearly so."""
     is_small = mdp.transitions.num_states <= SMALL
     if is_small or mdp.stored_discounts is not None or not _has_scalar_loops(mdp.transitions):
         return None
@@ -110,7 +111,7 @@ def _analysis(mdp: MDP, *, with_rows: bool) -> Analysis | None:
     allowed = known.allowed if known and known.rewards is rewards else _allowed(rewards)
     if known is None or not np.array_equal(allowed, known.allowed):
         known = None
-    if known is None or (with_rows and known.order.is_acyclic and known.rows is None):
+    if known is None or (with_rows and not known.has_tried_rows):
         with jax.core.eval_context():
             known = _analyse(_matrix(mdp.transitions, transitions), allowed, with_rows)
     vars(mdp.transitions)["_analysis"] = known = known._replace(rewards=rewards)
@@ -132,8 +133,9 @@ def _analyse(matrix: sp.csr_array, allowed: np.ndarray, with_rows: bool) -> Anal
     graph.sum_duplicates()
     order = elimination_order(graph)
     places = to_device([order.states, np.argsort(order.states).astype(np.int32)])
-    rows = OrderedRows.of(matrix, order.states[::-1]) if with_rows and order.is_acyclic else None
-    return Analysis(None, allowed, order, places, rows)
+    swept = None if not with_rows else order.states[::-1] if order.is_acyclic else sweep_order(graph)
+    rows = None if swept is None else OrderedRows.of(matrix, swept, order.is_acyclic)
+    return Analysis(None, allowed, order, places, rows, with_rows)
 
 
 def _matrix(plain: Storage, compressed: Storage) -> sp.csr_array:

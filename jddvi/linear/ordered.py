@@ -1,20 +1,28 @@
-"""Sweeps in place, in topological order. One of them solves a model whose only cycles are single states."""
+"""Sweeps in place, with successors first. One solves a model whose only cycles are single states."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 from jax import Array, lax
 
-from jddvi._base.numerics import take, to_device
-from jddvi._base.pytree import PyTree
+from jddvi._base import varying
+from jddvi._base.numerics import divide, magnitude, take, to_device, unit_roundoff
+from jddvi._base.pytree import PyTree, static
 from jddvi._base.scalar_loops import fold, read, sequential, write
+
+# Sweeps around cycles are given up unless, after the first few, the changes shrink at this rate.
+FIRST_SWEEPS, SLOWEST_RATE = 12, 0.75
+SETTLED = 4  # roundings of each value
 
 
 class OrderedRows(PyTree):
     """A copy of a model's rows in the order of the sweep, each as it is once the state is left.
 
     Attributes:
-        order: (S,), the states, each after its successors, and `places` where each is in that order.
+        is_acyclic: whether each state comes after all its successors, and not only after most.
+        order: (S,), the states, and `places` where each is in that order.
         pair_starts: (S + 1,), the first pair of each place.
         pairs: (L,), each as a·S + s.
         entry_starts: (L + 1,), the first entry of each pair.
@@ -22,6 +30,7 @@ class OrderedRows(PyTree):
         stays: (L,), the expected steps until the state is left.
     """
 
+    is_acyclic: bool = static()
     order: Array
     places: Array
     pair_starts: Array
@@ -32,7 +41,7 @@ class OrderedRows(PyTree):
     stays: Array
 
     @classmethod
-    def of(cls, matrix: sp.csr_array, order: np.ndarray) -> "OrderedRows":
+    def of(cls, matrix: sp.csr_array, order: np.ndarray, is_acyclic: bool) -> "OrderedRows":
         """From a matrix with row s·A + a. Pairs that never leave their state are left out."""
         size, num_actions = len(order), matrix.shape[0] // len(order)
         places = np.empty(size, np.int32)
@@ -60,16 +69,40 @@ class OrderedRows(PyTree):
             _padded(probs, entries),
             _padded(sums[rows] / leaving[rows], pairs),
         ]
-        return cls(*to_device(by_state + parts))
+        return cls(is_acyclic, *to_device(by_state + parts))
 
-    def sweep(self, rewards: Array, stop: Array) -> Array:
-        """V(s) = max(stop(s), max_a r(s, a) + Σ_t P(t | s, a) V(t)), for rewards (A, S)."""
-        earned = take(rewards.ravel(), self.pairs) * self.stays
-        return take(_sweep(self, earned, take(stop, self.order)), self.places)
+    def solve(self, rewards: Array, stop: Array, guess: Array) -> tuple[Array, Array]:
+        """V(s) = max(stop(s), max_a r(s, a) + Σ_t P(t | s, a) V(t)) for rewards (A, S), and the sweeps taken.
+
+        With cycles, they start from `guess`, and V is NaN if they are slow to settle.
+        """
+        earned, stop = take(rewards.ravel(), self.pairs) * self.stays, take(stop, self.order)
+        if self.is_acyclic:
+            return take(_sweep(self, earned, stop, stop), self.places), jnp.int32(1)
+        settled = SETTLED * unit_roundoff(stop.dtype)
+
+        def goes_on(now: _Sweeps) -> Array:
+            allowed = SLOWEST_RATE ** (now.num_sweeps - FIRST_SWEEPS).astype(stop.dtype)
+            return (now.change > settled) & (now.change <= allowed)
+
+        def step(now: _Sweeps) -> _Sweeps:
+            values = _sweep(self, earned, stop, now.values)
+            change = divide(values - now.values, jnp.abs(values) + jnp.abs(now.values))
+            return _Sweeps(values, magnitude(change), now.num_sweeps + 1)
+
+        start = _Sweeps(take(guess, self.order), jnp.ones((), stop.dtype), jnp.int32(0))
+        last = varying.while_loop(goes_on, step, start)
+        return jnp.where(last.change <= settled, take(last.values, self.places), jnp.nan), last.num_sweeps
+
+
+class _Sweeps(NamedTuple):
+    values: Array
+    change: Array  # the largest in the last sweep, relative to its own state's value
+    num_sweeps: Array
 
 
 @sequential
-def _sweep(rows: OrderedRows, earned: Array, stop: Array) -> Array:
+def _sweep(rows: OrderedRows, earned: Array, stop: Array, values: Array) -> Array:
     def update(place: Array, values: Array) -> Array:
         def add(e: Array, total: Array) -> Array:
             return total + read(rows.probs, e) * read(values, read(rows.successors, e))
@@ -79,9 +112,9 @@ def _sweep(rows: OrderedRows, earned: Array, stop: Array) -> Array:
             return lax.max(best, fold(*span, add, read(earned, pair)))
 
         span = read(rows.pair_starts, place), read(rows.pair_starts, place + 1)
-        return write(values, place, fold(*span, compare, read(values, place)))
+        return write(values, place, fold(*span, compare, read(stop, place)))
 
-    return fold(jnp.int32(0), jnp.int32(len(stop)), update, stop)
+    return fold(jnp.int32(0), jnp.int32(len(stop)), update, values)
 
 
 def _padded(x: np.ndarray, length: int) -> np.ndarray:

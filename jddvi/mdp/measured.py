@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jddvi._base.entry import quickly_compiled
-from jddvi._base.numerics import is_concrete
+from jddvi._base.numerics import is_immutable
 from jddvi.mdp.stored import Model
 from jddvi.transitions import Storage
 from jddvi.transitions.base import stored_numbers
@@ -29,10 +29,8 @@ def with_row_sums(mdp: Model) -> Model:
 
 def _is_long_and_fixed(table: Storage) -> bool:
     least = max(MIN_NUMBERS, MIN_NUMBERS_PER_PAIR * table.num_states * table.num_actions)
-    if not table.is_tabulated or table.devices is not None or stored_numbers(table) < least:
-        return False
-    # A NumPy array could change after its sums were taken.
-    return is_concrete(table) and all(isinstance(leaf, Array) for leaf in jax.tree.leaves(table))
+    is_plain = table.is_tabulated and table.devices is None
+    return is_plain and stored_numbers(table) >= least and is_immutable(table)
 
 
 @quickly_compiled

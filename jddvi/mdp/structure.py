@@ -6,6 +6,7 @@ plain form, and keeps the other outside the leaves.
 """
 
 import dataclasses
+import operator
 from contextlib import nullcontext
 from typing import Any, NamedTuple
 
@@ -17,15 +18,13 @@ from jax import Array
 
 from jddvi._base import checks
 from jddvi._base.entry import quickly_compiled
-from jddvi._base.numerics import is_concrete, to_device
+from jddvi._base.numerics import is_concrete, is_immutable, to_device
 from jddvi.graph.end_components import Loops, Pattern, find_loops
 from jddvi.mdp.build.distinct import Matrix, distinct_rows
 from jddvi.mdp.build.layouts import store_pairs
 from jddvi.mdp.build.pair_tables import PairList, are_few, store_list
 from jddvi.mdp.build.rows import Rows, sparse_if_worthwhile
-from jddvi.mdp.discounts import (
-    with_one_discount,
-)
+from jddvi.mdp.discounts import with_one_discount
 from jddvi.mdp.stored import Model, Stored, unlabelled
 from jddvi.transitions import Storage
 
@@ -148,13 +147,29 @@ def with_loops(mdp: Model) -> Model:
     if not is_concrete(mdp) or np.ndim(mdp.discount):
         return mdp
     with jax.core.eval_context():
-        loops = find_loops(model_pattern(mdp), mdp.stored_loops)
+        loops = pattern_and_loops(mdp)[1]
     return dataclasses.replace(mdp, stored_loops=loops._replace(ceiling=None))
 
 
+def pattern_and_loops(mdp: Stored) -> tuple[Pattern, Loops]:
+    """The model's table keeps the latest of these, so that a solve need not check the analysis again."""
+    table, parts = mdp.transitions, _parts_of_pattern(mdp)
+    known_parts, rest, loops = vars(table).get("_loops", (None,) * 3)
+    if known_parts and all(map(operator.is_, parts, known_parts)):
+        return Pattern(table, *rest), loops
+    pattern = model_pattern(mdp)
+    loops = find_loops(pattern, mdp.stored_loops)
+    if table.is_tabulated and is_immutable(table, parts, loops.fingerprint):
+        vars(table)["_loops"] = parts, pattern[1:], loops
+    return pattern, loops
+
+
 def model_pattern(mdp: Stored) -> Pattern:
-    parts = mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal, mdp.stored_terminal_values
-    return Pattern(mdp.transitions, *_model_signs(mdp.transitions, *parts))
+    return Pattern(mdp.transitions, *_model_signs(mdp.transitions, *_parts_of_pattern(mdp)))
+
+
+def _parts_of_pattern(mdp: Stored) -> tuple[Array | None, ...]:
+    return mdp.stored_rewards, mdp.stored_mask, mdp.stored_terminal, mdp.stored_terminal_values
 
 
 @quickly_compiled

@@ -39,7 +39,7 @@ class Problem(PyTree):
     in_float32: bool | None = static(default=False)  # see `Loop`
     linear: LinearSolver = dataclasses.field(default_factory=Iteration)  # of a policy's chain
     long_run: LinearSolver = dataclasses.field(default_factory=Iteration)  # for the derivatives of a gain
-    ordered_rows: OrderedRows | None = None  # if one sweep finds the total reward
+    ordered_rows: OrderedRows | None = None  # if one sweep, or a few, may find the total reward
 
     @classmethod
     def checked(

@@ -193,3 +193,15 @@ def test_the_first_policy_heads_for_the_goal(cost, ruin, goal, may_wait):
     total = Total.prepare(mdp, None, find_loops(model_pattern(mdp), None))
     choice = total.quotient.backup(total.first_values(None))
     assert ((choice.trial_actions == 1) & ~choice.stops)[~terminal].all()
+
+
+def test_a_kept_analysis_is_that_of_the_latest_rewards_only():
+    """The two states may swap for ever, which is best only if it is free."""
+    moves, terminal = np.eye(3)[[[1, 2], [0, 2], [2, 2]]], np.arange(3) == 2
+    costly = MDP.from_dense(moves, [[-1, -5], [-1, -2], [0, 0]], 1, terminal=terminal)
+    free = costly.replace(rewards=[[0, -5], [0, -2], [0, 0]])
+    edited = jax.tree.map(np.array, costly)
+    for mdp, values in [(costly, [-3, -2, 0]), (free, [0, 0, 0]), (edited, [-3, -2, 0])] * 2:
+        assert_allclose(jddvi.solve(mdp).values, values)
+    edited.stored_rewards[:2, 0] = 0
+    assert_allclose(jddvi.solve(edited).values, 0)

@@ -75,10 +75,7 @@ def test_factors_that_need_too_much_are_not_complete():
 
 def compiled_loops():
     targets, probs, vector = np.int32(STATES.repeat(WIDTH, 1)), np.ones((SIZE, WIDTH)), np.ones(SIZE)
-    triangles, rows = (
-        factors_of(targets, probs),
-        OrderedRows.of(sp.eye_array(SIZE, k=-1, format="csr"), np.arange(SIZE)),
-    )
+    triangles = factors_of(targets, probs)
     yield "factorize", factorize.lower(targets, probs, 1e-300, np.float32(1), capacity=CAPACITY)
     for transposed in (False, True):
         yield "substitute", substitute.lower(triangles, vector, transposed=transposed)
@@ -86,7 +83,9 @@ def compiled_loops():
         band = np.ones((64, SIZE), dtype), targets[:, 0], vector.astype(dtype), dtype(0.5)
         yield "band", sweep_band.lower(*band, first=0)
     yield "visits", visits_between_roots.lower(triangles)
-    yield "sweep", jax.jit(OrderedRows.sweep).lower(rows, vector[None], vector)
+    for name in ("sweep", "sweeps"):
+        rows = OrderedRows.of(sp.eye_array(SIZE, k=-1, format="csr"), np.arange(SIZE), name == "sweep")
+        yield name, jax.jit(OrderedRows.solve).lower(rows, vector[None], vector, vector)
 
 
 def test_xla_compiles_the_loops_natively_and_in_place():
@@ -94,7 +93,8 @@ def test_xla_compiles_the_loops_natively_and_in_place():
     for name, lowered in compiled_loops():
         program = lowered.compile().as_text()
         loops, calls = program.count(" while("), len(re.findall(r" call\(.*xla_cpu_small_call", program))
-        assert 0 < loops <= calls + (name in ("factorize", "visits")), (
-            name
-        )  # their outermost loops may be too large
-        assert not re.findall(r"\[\d+\]\S* copy\(", program.split("\nENTRY")[0]), name
+        has_large_outer_loop = name in ("factorize", "visits", "sweeps")
+        assert 0 < loops <= calls + has_large_outer_loop, name
+        for part in program.split("\nENTRY")[0].split("\n\n"):
+            keeps_last_sweep = name == "sweeps" and "xla_cpu_small_call" in part
+            assert keeps_last_sweep or not re.findall(r"\[\d+\]\S* copy\(", part), name

@@ -11,24 +11,24 @@ from jddvi._base.underflow import indicator
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import operator_without_discount, undiscounted_operator
 from jddvi.bellman.maxima import maximum
-from jddvi.graph.end_components import Loops, Mixture, Pattern
+from jddvi.graph.end_components import Loops, Mixture, Pattern, find_loops
 from jddvi.mdp import MDP
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.policies import storage_policy
 from jddvi.mdp.stored import pad_states
-from jddvi.mdp.structure import model_pattern
+from jddvi.mdp.structure import pattern_and_loops
 from jddvi.solvers.total.quotient import Choice, Quotient
 from jddvi.transitions import Slots, Storage
 
 TIE_BREAK = 2.0**-20  # of the rewards: enough to break ties, and too little to mislead
 
 
-def total_pattern(mdp: MDP, policy: Array | None) -> tuple[Pattern, Storage]:
-    """What the analysis of loops reads, and the transitions to solve with: a model's or a policy's chain."""
+def analyse(mdp: MDP, policy: Array | None) -> tuple[Pattern, Loops, Storage]:
+    """The pattern of a model or of a policy's chain, its loops, and the transitions to solve with."""
     if policy is None and mdp.num_actions > 1:
-        return model_pattern(mdp), mdp.transitions
+        return *pattern_and_loops(mdp), mdp.transitions
     pattern, chain = _chain_pattern(mdp, policy)
-    return pattern, chain or pattern.transitions
+    return pattern, find_loops(pattern, mdp.stored_loops), chain or pattern.transitions
 
 
 @compiled

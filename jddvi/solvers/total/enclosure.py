@@ -88,6 +88,12 @@ class Enclosure(PyTree):
             num_matvecs=jnp.int32(0),
         )
 
+    @classmethod
+    def swept(cls, total: Total, rows: OrderedRows, guess: Array) -> "Enclosure":
+        """A run that starts from the result of ordered sweeps."""
+        values, used, _ = total.quotient.sweep(rows, jnp.zeros_like(guess), guess)
+        return cls.start(total, values).replace(num_matvecs=used)
+
     @property
     def solving(self) -> Search:
         """The search for the values, as it is now."""
@@ -189,10 +195,10 @@ class Encloser(PyTree):
         traits, rows, evaluation = traits_of(self.method), self.ordered_rows, step.at.evaluation
         assert traits.undiscounted is not None and evaluation is not None
         if rows is not None:
-            values = when(
-                ~step.is_over, lambda: problem.sweep(rows, evaluation.bonus), otherwise=step.at.values
+            sweep = functools.partial(problem.sweep, rows, evaluation.bonus, step.at.values)
+            return Improvement(
+                *when(~step.is_over, lambda: sweep()[:2], otherwise=(step.at.values, jnp.int32(0)))
             )
-            return Improvement(values, jnp.where(step.is_over, 0, np.int32(problem.num_actions)))
         if traits.cannot_diverge:
             return self.linear.improve(step, traits.undiscounted)
         # Value iteration would take as long again for each bound.

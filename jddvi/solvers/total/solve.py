@@ -14,8 +14,9 @@ from jddvi._base.numerics import is_concrete
 from jddvi._base.pytree import stop_gradient
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
-from jddvi.graph.end_components import Loops, Pattern, find_loops, leading_to
+from jddvi.graph.end_components import Loops, Pattern, leading_to
 from jddvi.linear.iteration import Iteration
+from jddvi.linear.ordered import OrderedRows
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.stored import pad_states, visible
 from jddvi.methods.stepping import traits_of
@@ -26,7 +27,7 @@ from jddvi.solvers.progress import Listener
 from jddvi.solvers.runner import Monitor, run_in_program, run_on_host
 from jddvi.solvers.solution import Solution
 from jddvi.solvers.status import DIGITS, Status, has_derivatives
-from jddvi.solvers.total.criterion import Total, improved_policy, total_pattern
+from jddvi.solvers.total.criterion import Total, analyse, improved_policy
 from jddvi.solvers.total.derivatives import Episodes
 from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
 from jddvi.solvers.total.restriction import Restriction, extend, restrict
@@ -43,11 +44,14 @@ def bound_total(problem: Problem, limits: Limits) -> tuple[Array, Array]:
 
 def _enclose(problem: Problem, limits: Limits, monitor: Monitor) -> tuple[Encloser, Enclosure]:
     _check(problem)
-    problem, limits = stop_gradient((problem, limits))
+    if not is_concrete(problem, limits):  # a copy would forget what the table knows
+        problem, limits = stop_gradient((problem, limits))
+    if (rows := problem.ordered_rows) is not None and not rows.is_acyclic:
+        problem = problem.replace(ordered_rows=None)  # only the host can turn back from sweeps that fail
     if not monitor.has_host(problem, limits):
         return _enclose_in_program(problem, limits, monitor.traced_listener)
     with jax.debug_infs(False):  # a bound is infinite until it is proven
-        return _enclose_on_host(problem, limits, monitor)
+        return _enclose_on_host(problem, rows, limits, monitor)
 
 
 def _check(problem: Problem) -> None:
@@ -67,31 +71,59 @@ def _check(problem: Problem) -> None:
         raise ValueError("the total reward needs the whole graph of the model: solve it in one process")
 
 
-def _enclose_on_host(problem: Problem, limits: Limits, monitor: Monitor) -> tuple[Encloser, Enclosure]:
+def _enclose_on_host(
+    problem: Problem, rows: OrderedRows | None, limits: Limits, monitor: Monitor
+) -> tuple[Encloser, Enclosure]:
     """The searches of the graph run between the programs, so that those have no callback."""
-    bare, (pattern, transitions) = problem.replace(method=None), total_pattern(problem.mdp, problem.policy)
+    bare = problem.replace(method=None)
     checkpoint = monitor.open(problem, lambda: _operator(bare))
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
         bare = bare.replace(initial_values=visible(problem.mdp, saved))
-    total, run = _start(bare, find_loops(pattern, problem.mdp.stored_loops))
+    pattern, loops, transitions = analyse(problem.mdp, problem.policy)
+    total, run = _start(bare, loops)
     encloser = Encloser(total.on(transitions), limits, problem.method, problem.linear, problem.ordered_rows)
     iterates = problem.linear.is_exact is not True and not monitor.is_watching
     if iterates and (restriction := Restriction.of(encloser.total)) is not None:
         small, run = restrict(encloser.total, run, restriction)
         run = run_on_host(encloser.replace(total=small, linear=Iteration()), run, None)
         run = extend(encloser.total, run, restriction)
+    elif iterates and rows is not None and not rows.is_acyclic:
+        run = _by_sweeps(encloser.replace(ordered_rows=rows), run) or run
     while (phase := int(run.phase)) != Phase.OVER:
         run = encloser.merge(run, pattern) if phase == Phase.MERGING else run
         run = run_on_host(encloser, run, monitor.listener, checkpoint)
     return encloser, _with_all_unbounded(encloser, run, pattern)
 
 
+def _by_sweeps(encloser: Encloser, run: Enclosure) -> Enclosure | None:
+    """The run of a nearly acyclic model by ordered sweeps alone, unless those fail."""
+    run, has_settled = _first_sweeps(encloser, run)
+    if not has_settled:
+        return None
+    run = run_on_host(encloser, run, None)
+    return run if _has_converged(encloser, run) else None
+
+
+@quickly_compiled
+def _first_sweeps(encloser: Encloser, run: Enclosure) -> tuple[Enclosure, Array]:
+    total, loops = encloser.total, encloser.total.loops
+    assert encloser.ordered_rows is not None
+    run = Enclosure.swept(total, encloser.ordered_rows, run.search.values)
+    has_free_loops = ((loops.groups != jnp.arange(len(loops.groups), dtype=np.int32)) & ~total.is_known).any()
+    return run, jnp.isfinite(run.search.values).all() & ~has_free_loops
+
+
+@quickly_compiled
+def _has_converged(encloser: Encloser, run: Enclosure) -> Array:
+    return (run.phase == Phase.OVER) & (encloser.status(run) == Status.CONVERGED)
+
+
 @quickly_compiled
 def _enclose_in_program(
     problem: Problem, limits: Limits, listener: Listener | None
 ) -> tuple[Encloser, Enclosure]:
-    pattern, transitions = total_pattern(problem.mdp, problem.policy)
-    total, run = _start(problem, find_loops(pattern, problem.mdp.stored_loops))
+    pattern, loops, transitions = analyse(problem.mdp, problem.policy)
+    total, run = _start(problem, loops)
     encloser = Encloser(total.on(transitions), limits, problem.method, problem.linear, problem.ordered_rows)
 
     def until_merging(run: Enclosure) -> Enclosure:
@@ -125,10 +157,7 @@ def _start(problem: Problem, loops: Loops) -> tuple[Total, Enclosure]:
     guess = None if problem.initial_values is None else pad_states(problem.mdp, problem.initial_values)
     if guess is not None or problem.ordered_rows is None:
         return total.on(None), Enclosure.start(total, total.first_values(guess))
-    run = Enclosure.start(
-        total, total.quotient.sweep(problem.ordered_rows, jnp.zeros_like(total.quotient.stop))
-    )
-    return total.on(None), run.replace(num_matvecs=jnp.int32(total.quotient.num_actions))
+    return total.on(None), Enclosure.swept(total, problem.ordered_rows, total.quotient.stop)
 
 
 @quickly_compiled
