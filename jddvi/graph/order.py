@@ -13,6 +13,7 @@ from scipy.sparse import csgraph
 
 HUB_RATIO = 16  # of a hub's degree to the mean
 MOST_BACK_EDGES = 1 / 8  # of all edges, in a graph that is nearly acyclic
+SAMPLED_EDGES = 1000
 MOST_RESCANS = 1000  # of each edge, on average
 
 
@@ -78,6 +79,11 @@ def sweep_order(graph: sp.csr_array) -> np.ndarray | None:
     size, degrees = graph.shape[0], np.diff(graph.indptr).astype(np.int64)
     if degrees @ degrees > MOST_RESCANS * graph.nnz:  # SciPy reads a row anew whenever it returns to it
         return None
+    sources = _sources(graph)
+    some_sources, some_targets = (x[:: 1 + graph.nnz // SAMPLED_EDGES] for x in (sources, graph.indices))
+    has_reverse = (graph[some_targets, some_sources] != 0) & (some_targets != some_sources)
+    if has_reverse.mean() > 2 * MOST_BACK_EDGES:  # one edge of each such pair leads back, in any order
+        return None
     # The search has one root. So a path of further nodes leads to each state in turn.
     path = sp.eye_array(size, dtype=bool), sp.eye_array(size, k=1, dtype=bool)
     whole = sp.block_array([[graph, None], path], format="csr")
@@ -90,7 +96,7 @@ def sweep_order(graph: sp.csr_array) -> np.ndarray | None:
     finished = visited[::-1][np.argsort(last[::-1], kind="stable")]
     states = finished[finished < size]
     places = np.argsort(states)
-    is_back = places[graph.indices] > places[_sources(graph)]
+    is_back = places[graph.indices] > places[sources]
     return states if is_back.mean() <= MOST_BACK_EDGES else None
 
 

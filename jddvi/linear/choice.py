@@ -60,8 +60,7 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
         fill = 1 << max(int(order.fill), 8 * size).bit_length()
         sparse = SparseElimination(places[0], places[1], np.float32(np.inf), fill)
         is_affordable = order.work <= MOST_WORK and order.fill <= MOST_FILL + 4 * entries
-        # An iteration needs several products for each step between two states.
-        if is_affordable and order.work <= 4 * order.depth * product_work:
+        if is_affordable and _is_narrow(order, float(product_work)):
             return sparse
 
     if size <= most_dense and solved.devices is None:
@@ -95,6 +94,11 @@ def ordered_rows(mdp: MDP) -> OrderedRows | None:
         return None
     analysis = _analysis(mdp, with_rows=True)
     return None if analysis is None else analysis.rows
+
+
+def _is_narrow(order: Order, product_work: float) -> bool:
+    """Whether elimination beats an iteration, which needs several products for each step of the depth."""
+    return order.work <= 4 * order.depth * product_work
 
 
 def _analysis(mdp: MDP, *, with_rows: bool) -> Analysis | None:
@@ -133,7 +137,11 @@ def _analyse(matrix: sp.csr_array, allowed: np.ndarray, with_rows: bool) -> Anal
     graph.sum_duplicates()
     order = elimination_order(graph)
     places = to_device([order.states, np.argsort(order.states).astype(np.int32)])
-    swept = None if not with_rows else order.states[::-1] if order.is_acyclic else sweep_order(graph)
+    swept = None
+    if with_rows and order.is_acyclic:
+        swept = order.states[::-1]
+    elif with_rows and not _is_narrow(order, PRODUCT_WORK * matrix.nnz * size / matrix.shape[0]):
+        swept = sweep_order(graph)
     rows = None if swept is None else OrderedRows.of(matrix, swept, order.is_acyclic)
     return Analysis(None, allowed, order, places, rows, with_rows)
 

@@ -41,8 +41,9 @@ def test_the_order_puts_successors_first_but_for_the_edge_that_closes_a_cycle(se
     assert names[sweep_order(sp.csr_array(edges[names][:, names]))].tolist() == list(range(60))[::-1]
 
 
-def test_a_graph_with_edges_both_ways_has_no_order():
-    assert sweep_order(sp.csr_array(np.eye(50, k=1) + np.eye(50, k=-1))) is None
+@pytest.mark.parametrize("back", [1, 2])
+def test_a_graph_with_many_short_cycles_has_no_order(back):
+    assert sweep_order(sp.csr_array(np.eye(50, k=1) + np.eye(50, k=-back))) is None
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
