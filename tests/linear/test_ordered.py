@@ -69,7 +69,8 @@ def test_other_entries_agree_with_the_sweeps():
 
 def test_deflation_takes_over_if_the_plan_nearly_always_starts_again():
     model = episodic.rework(DEPTH, WIDTH, rejected=0.999)
-    best = jddvi.solve(shuffled(model))
+    with jax.debug_nans():
+        best = jddvi.solve(shuffled(model))
     assert best.num_steps > 0
     check(best, model, rtol=1e-10)
 

@@ -31,6 +31,7 @@ from jddvi.solvers.total.criterion import Total, analyse, improved_policy
 from jddvi.solvers.total.derivatives import Episodes
 from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
 from jddvi.solvers.total.restriction import Restriction, extend, restrict
+from jddvi.solvers.total.sweeps import enclose_by_sweeps
 
 
 def solve_total(problem: Problem, limits: Limits, monitor: Monitor) -> Solution:
@@ -46,12 +47,13 @@ def _enclose(problem: Problem, limits: Limits, monitor: Monitor) -> tuple[Enclos
     _check(problem)
     if not is_concrete(problem, limits):  # a copy would forget what the table knows
         problem, limits = stop_gradient((problem, limits))
-    if (rows := problem.ordered_rows) is not None and not rows.is_acyclic:
-        problem = problem.replace(ordered_rows=None)  # only the host can turn back from sweeps that fail
+    cyclic_rows = None
+    if problem.ordered_rows is not None and not problem.ordered_rows.is_acyclic:
+        problem, cyclic_rows = problem.replace(ordered_rows=None), problem.ordered_rows
     if not monitor.has_host(problem, limits):
         return _enclose_in_program(problem, limits, monitor.traced_listener)
     with jax.debug_infs(False):  # a bound is infinite until it is proven
-        return _enclose_on_host(problem, rows, limits, monitor)
+        return _enclose_on_host(problem, cyclic_rows, limits, monitor)
 
 
 def _check(problem: Problem) -> None:
@@ -72,7 +74,7 @@ def _check(problem: Problem) -> None:
 
 
 def _enclose_on_host(
-    problem: Problem, rows: OrderedRows | None, limits: Limits, monitor: Monitor
+    problem: Problem, cyclic_rows: OrderedRows | None, limits: Limits, monitor: Monitor
 ) -> tuple[Encloser, Enclosure]:
     """The searches of the graph run between the programs, so that those have no callback."""
     bare = problem.replace(method=None)
@@ -87,35 +89,12 @@ def _enclose_on_host(
         small, run = restrict(encloser.total, run, restriction)
         run = run_on_host(encloser.replace(total=small, linear=Iteration()), run, None)
         run = extend(encloser.total, run, restriction)
-    elif iterates and rows is not None and not rows.is_acyclic:
-        run = _by_sweeps(encloser.replace(ordered_rows=rows), run) or run
+    elif iterates and cyclic_rows is not None:
+        run = enclose_by_sweeps(encloser, cyclic_rows, run.search.values) or run
     while (phase := int(run.phase)) != Phase.OVER:
         run = encloser.merge(run, pattern) if phase == Phase.MERGING else run
         run = run_on_host(encloser, run, monitor.listener, checkpoint)
     return encloser, _with_all_unbounded(encloser, run, pattern)
-
-
-def _by_sweeps(encloser: Encloser, run: Enclosure) -> Enclosure | None:
-    """The run of a nearly acyclic model by ordered sweeps alone, unless those fail."""
-    run, has_settled = _first_sweeps(encloser, run)
-    if not has_settled:
-        return None
-    run = run_on_host(encloser, run, None)
-    return run if _has_converged(encloser, run) else None
-
-
-@quickly_compiled
-def _first_sweeps(encloser: Encloser, run: Enclosure) -> tuple[Enclosure, Array]:
-    total, loops = encloser.total, encloser.total.loops
-    assert encloser.ordered_rows is not None
-    run = Enclosure.swept(total, encloser.ordered_rows, run.search.values)
-    has_free_loops = ((loops.groups != jnp.arange(len(loops.groups), dtype=np.int32)) & ~total.is_known).any()
-    return run, jnp.isfinite(run.search.values).all() & ~has_free_loops
-
-
-@quickly_compiled
-def _has_converged(encloser: Encloser, run: Enclosure) -> Array:
-    return (run.phase == Phase.OVER) & (encloser.status(run) == Status.CONVERGED)
 
 
 @quickly_compiled
