@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
 from jddvi._base.batching import when
 from jddvi._base.numerics import divide, extremes, matmul, take, unit_roundoff
+from jddvi._base.scalar_loops import fold_ahead, read
 from jddvi.bellman import PolicyOperator
 from jddvi.linear.base import Corrector, Limit, LinearSolver, Pair
 from jddvi.linear.direct import evaluate, least_pivot
@@ -31,7 +32,7 @@ class DenseElimination(LinearSolver):
         def invert(policy: Evaluation, gap: Array) -> Callable[[Array], Array]:
             probs = policy.chain.to_dense()[:, 0]
             probs = probs if policy.exit_states is None else take(probs, policy.exit_states)
-            return Inverse.of(probs, policy.stops, gap).solve
+            return Factors.of(probs, policy.stops, gap).solve
 
         unchanged = Improvement(step.at.values, jnp.int32(0), jnp.zeros_like(step.gap))
         return when(~step.is_over, lambda: evaluate(step, invert), otherwise=unchanged)
@@ -39,8 +40,8 @@ class DenseElimination(LinearSolver):
     def until(
         self, chain: PolicyOperator, stopped: Array, rhs: Array, trusted: Array, transposed: bool
     ) -> Array:
-        inverse = Inverse.of(chain.transitions.to_dense()[:, 0], stopped, 1 - chain.discount)
-        x, is_sound = inverse.solve(rhs, transposed), extremes(inverse.pivots)[0] >= least_pivot(chain.dtype)
+        factors = Factors.of(chain.transitions.to_dense()[:, 0], stopped, 1 - chain.discount)
+        x, is_sound = factors.solve(rhs, transposed), extremes(factors.pivots)[0] >= least_pivot(chain.dtype)
         return jnp.where(trusted & is_sound & jnp.isfinite(x).all(), x, jnp.nan)
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
@@ -58,25 +59,37 @@ class DenseElimination(LinearSolver):
         return jnp.where(trusted, lasting, jnp.nan), jnp.where(trusted, passing, jnp.nan)
 
 
-class Inverse(NamedTuple):
-    """(I − P)⁻¹ = columnsᵀ · rows / pivots. One matrix would round each state apart from the others."""
+class Factors(NamedTuple):
+    """I − P = (D − L) D⁻¹ (D − U). L and U are the triangles of `table`, and D has the `pivots`."""
 
-    rows: Array
-    columns: Array
+    table: Array
     pivots: Array
 
     @classmethod
-    def of(cls, probs: Array, stopped: Array, gap: ArrayLike) -> "Inverse":
+    def of(cls, probs: Array, stopped: Array, gap: ArrayLike) -> "Factors":
         """For (1 − gap)P, without the rows and the columns of the `stopped` states."""
         probs = jnp.where(stopped[:, None], 0, (1 - gap) * divide(probs, probs.sum(axis=1, keepdims=True)))
         leak = jnp.where(stopped, 1, gap + jnp.where(stopped[None], probs, 0).sum(axis=1))
         to_sink = jnp.concatenate([jnp.where(stopped[None], 0, probs), leak[:, None]], axis=1)
-        rows, columns, pivots = _eliminated(jnp.pad(to_sink, ((0, 1), (0, 0))))[2]
-        return cls(rows[:, :-1], columns[:, :-1], pivots)
+        i, j = np.arange(len(probs), dtype=np.int32)[:, None], np.arange(len(probs) + 1, dtype=np.int32)[None]
+
+        def peek(k: Array, table: Array) -> Pair:
+            column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
+            row = jnp.where(j > k, read(table, k), 0)
+            return jnp.where(i > k, column, 0), divide(row, row.sum())
+
+        def eliminate(_: Array, seen: Pair, table: Array) -> Array:
+            return table + seen[0] * seen[1]
+
+        table = fold_ahead(jnp.int32(0), jnp.int32(len(probs) - 1), peek, eliminate, to_sink)
+        return cls(table[:, :-1], jnp.where(j > i, table, 0).sum(axis=1))
 
     def solve(self, rhs: Array, transposed: bool = False) -> Array:
-        first, second = (self.columns, self.rows) if transposed else (self.rows, self.columns)
-        return matmul(matmul(first, rhs) / self.pivots, second)
+        """By substitution. An inverse would round each state apart, which ruins the differences of values."""
+        triangles = -(self.table.T if transposed else self.table) / self.pivots[None]
+        for lower in (True, False):  # no entry is positive, so what these subtract is added
+            rhs = lax.linalg.triangular_solve(triangles, rhs, left_side=True, lower=lower, unit_diagonal=True)
+        return rhs / self.pivots
 
 
 class LongRun(NamedTuple):
@@ -90,7 +103,7 @@ class LongRun(NamedTuple):
     @classmethod
     def of(cls, probs: Array) -> "LongRun":
         """For transition probabilities (S, S), with any closed classes and periods."""
-        table, is_root, _ = _eliminated(probs / probs.sum(axis=1, keepdims=True))
+        table, is_root = _eliminated(probs / probs.sum(axis=1, keepdims=True))
         identity = jnp.eye(len(probs), dtype=probs.dtype)
         absorption = jnp.where(is_root[None], jnp.where(is_root[:, None], identity, table), 0)
         visits = jnp.where(is_root[None], identity, table)
@@ -103,8 +116,8 @@ class LongRun(NamedTuple):
         return cls(limit, deviation, is_root, until_a_root.sum(axis=1).max())
 
 
-def _eliminated(probs: Array) -> tuple[Array, Array, Inverse]:
-    """Eliminate all states but one root in each closed class. Returns a table, the roots and the steps.
+def _eliminated(probs: Array) -> Pair:
+    """Eliminate all states but one root in each closed class. Returns a table, and the roots.
 
     In the table, the column of an eliminated state holds the expected visits to it before the chain next
     reaches a root, and the column of a root holds the chance that it is the one reached.
@@ -113,7 +126,7 @@ def _eliminated(probs: Array) -> tuple[Array, Array, Inverse]:
     # Self-loops are left out until a state is eliminated, so that a row's sum is its pivot.
     stays = states[:, None] == states[None]
 
-    def eliminate(carry: Pair, _: None) -> tuple[Pair, Inverse]:
+    def eliminate(_: Array, carry: Pair) -> Pair:
         table, is_left = carry
         leaving = jnp.where(is_left, matmul(table, is_left.astype(table.dtype)), 0)
         # The largest pivot comes first, so that the root lies where the chain stays longest.
@@ -124,10 +137,7 @@ def _eliminated(probs: Array) -> tuple[Array, Array, Inverse]:
         column, row, is_left = jnp.where(is_k, 1, table[:, k]), jnp.where(is_k, 1, table[k]), is_left & ~is_k
         is_path = (column[:, None] != 0) & (row[None] != 0) & (pivot > 0) & ~(stays & is_left[None])
         through_k = jnp.where(is_path, jnp.maximum(column[:, None] * (scale * row)[None], tiny), 0)
-        step = Inverse(jnp.where(is_left, 0, row), jnp.where(is_left, 0, column), pivot)
-        return (jnp.where(is_k[:, None] | is_k[None], 0, table) + through_k, is_left), step
+        return jnp.where(is_k[:, None] | is_k[None], 0, table) + through_k, is_left
 
-    (table, is_root), steps = varying.scan(
-        eliminate, (jnp.where(stays, 0, probs), jnp.ones(len(probs), bool)), length=len(probs) - 1
-    )
-    return table, is_root, steps
+    start = jnp.where(stays, 0, probs), jnp.ones(len(probs), bool)
+    return varying.fori_loop(1, len(probs), eliminate, start)
