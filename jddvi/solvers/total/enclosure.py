@@ -91,7 +91,7 @@ class Enclosure(PyTree):
     @classmethod
     def swept(cls, total: Total, rows: OrderedRows, guess: Array) -> "Enclosure":
         """A run that starts from the result of ordered sweeps."""
-        values, used, _ = total.quotient.sweep(rows, jnp.zeros_like(guess), guess)
+        values, used = total.quotient.sweep(rows, jnp.zeros_like(guess), guess)
         return cls.start(total, values).replace(num_matvecs=used)
 
     @property
@@ -196,9 +196,7 @@ class Encloser(PyTree):
         assert traits.undiscounted is not None and evaluation is not None
         if rows is not None:
             sweep = functools.partial(problem.sweep, rows, evaluation.bonus, step.at.values)
-            return Improvement(
-                *when(~step.is_over, lambda: sweep()[:2], otherwise=(step.at.values, jnp.int32(0)))
-            )
+            return Improvement(*when(~step.is_over, sweep, otherwise=(step.at.values, jnp.int32(0))))
         if traits.cannot_diverge:
             return self.linear.improve(step, traits.undiscounted)
         # Value iteration would take as long again for each bound.

@@ -16,7 +16,7 @@ from jddvi.bellman.maxima import maximum
 from jddvi.deflation.adaptive import System
 from jddvi.graph.reach import ancestors, closure, leads_into
 from jddvi.linear.ordered import OrderedRows
-from jddvi.linear.search import Equation, Evaluation, Improvement, Linearization, Search
+from jddvi.linear.search import Equation, Evaluation, Linearization, Search
 from jddvi.transitions import Slots, Storage
 from jddvi.transitions.base import Product
 
@@ -147,15 +147,15 @@ class Quotient(Equation):
         system, penalises_steps = System(chain, moves), self.penalises_steps & ~is_bound
         return Linearization(values, signal, system, size, rounding, faults, penalises_steps, evaluation)
 
-    def sweep(self, rows: OrderedRows, bonus: Array, guess: Array) -> Improvement:
-        """The solution with this `bonus` for each state, by ordered sweeps. They know nothing of groups."""
+    def sweep(self, rows: OrderedRows, bonus: Array, guess: Array) -> tuple[Array, Array]:
+        """The solution with this `bonus` for each state, and the products used. Sweeps ignore the groups."""
         rewards = self.transitions.map_rows(
             lambda _, rewards, __: rewards, jnp.zeros_like(bonus), self.rewards
         )
         # From above, they would wait for the slowest of the tied actions, and from below for the fastest.
         guess += len(guess) * jnp.minimum(bonus, 0)
         values, count = rows.solve(rewards + bonus[None], self.stop + bonus, guess)
-        return Improvement(values, count * self.num_actions)
+        return values, count * self.num_actions
 
     def _rewards_of(self, actions: Array) -> Array:
         def chosen(_: Array, rewards: Array, slots: Slots, actions: Array) -> Array:

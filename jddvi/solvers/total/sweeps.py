@@ -18,9 +18,12 @@ from jddvi.solvers.total.enclosure import Encloser, Enclosure, Phase
 
 def enclose_by_sweeps(encloser: Encloser, rows: OrderedRows, guess: Array) -> Enclosure | None:
     """A run that has converged, or None."""
-    encloser = encloser.replace(ordered_rows=rows)
+    encloser, total = encloser.replace(ordered_rows=rows), encloser.total
+    is_grouped = np.asarray(total.loops.groups) != np.arange(len(guess))
+    if (is_grouped & ~np.asarray(total.is_known)).any():
+        return None
     with jax.debug_nans(False):  # sweeps that fail end in NaN
-        run, has_settled = _first_sweeps(encloser.total, rows, guess)
+        run, has_settled = _first_sweeps(total, rows, guess)
         if not has_settled:
             return None
         run = run_on_host(encloser, run, None)
@@ -30,8 +33,7 @@ def enclose_by_sweeps(encloser: Encloser, rows: OrderedRows, guess: Array) -> En
 @quickly_compiled
 def _first_sweeps(total: Total, rows: OrderedRows, guess: Array) -> tuple[Enclosure, Array]:
     run = Enclosure.swept(total, rows, guess)
-    is_grouped = total.loops.groups != jnp.arange(len(guess), dtype=np.int32)
-    return run, jnp.isfinite(run.search.values).all() & ~(is_grouped & ~total.is_known).any()
+    return run, jnp.isfinite(run.search.values).all()
 
 
 @quickly_compiled
