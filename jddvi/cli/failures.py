@@ -1,8 +1,10 @@
 """Warnings and errors as the command's user sees them: one line each, and no traceback."""
 
+import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
 from jddvi.cli import exit_codes, interrupts
 from jddvi.cli.streams import say
@@ -13,7 +15,7 @@ _OUT_OF_MEMORY = ("resource_exhausted", "out of memory", "bad_alloc", "cannot al
 def run_guarded(argv: Sequence[str] | None) -> int:
     """Run the command, and return its exit code."""
     try:
-        with interrupts.kept_out_of_jax():
+        with interrupts.kept_out_of_jax(), _never_collected() if argv is None else nullcontext():
             from jddvi.cli.command import run  # importing JAX can fail too
 
         with warnings.catch_warnings():
@@ -29,6 +31,17 @@ def run_guarded(argv: Sequence[str] | None) -> int:
         cause = _describe(error)
     say(f"jddvi: error: {cause}")  # out here, the memory that the traceback held is free again
     return exit_codes.FAILED
+
+
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """Modules last as long as the program. Searching them for garbage would take a sixth of a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _describe(error: Exception) -> str:
