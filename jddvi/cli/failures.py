@@ -14,8 +14,9 @@ _OUT_OF_MEMORY = ("resource_exhausted", "out of memory", "bad_alloc", "cannot al
 
 def run_guarded(argv: Sequence[str] | None) -> int:
     """Run the command, and return its exit code."""
+    is_own_process = argv is None and "jax" not in sys.modules and gc.isenabled()
     try:
-        with interrupts.kept_out_of_jax(), _never_collected() if argv is None else nullcontext():
+        with interrupts.kept_out_of_jax(), _never_collected() if is_own_process else nullcontext():
             from jddvi.cli.command import run  # importing JAX can fail too
 
         with warnings.catch_warnings():

@@ -184,6 +184,23 @@ def test_a_call_from_any_thread_leaves_the_signals_as_they_were(ctrl_c, tmp_path
     assert [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)] == before
 
 
+@pytest.mark.parametrize(
+    ("prelude", "state"), [("", "True True"), ("import jax", "True False"), ("gc.disable()", "False False")]
+)
+def test_only_the_commands_own_process_has_its_garbage_collection_changed(prelude, state):
+    program = f"""
+import gc
+from jddvi.cli import main
+{prelude}
+frozen = gc.get_freeze_count()
+try:
+    main()
+finally:
+    print(gc.isenabled(), gc.get_freeze_count() > frozen)
+"""
+    assert python(program, "--help").stdout.splitlines()[-1] == state
+
+
 def test_the_package_waits_for_its_first_use_and_then_has_everything():
     program = """
 import jddvi
