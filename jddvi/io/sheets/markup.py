@@ -43,6 +43,7 @@ class Markup:
         self._awaits_calculation = self._is_manual = False
         names = {name.replace("\\", "/").lower(): name for name in archive.namelist()} if archive else {}
         self._strings = names.get("xl/sharedstrings.xml")
+        self.is_ods = "content.xml" in names.values()
         if archive is None or "xl/workbook.xml" not in names:
             return
         book, links = (
@@ -80,7 +81,7 @@ class Markup:
 
     def faults(self, sheet: str) -> Faults | None:
         """None if the format does not show them."""
-        if self._archive and "content.xml" in self._archive.namelist():
+        if self._archive and self.is_ods:
             return dict(_ods_faults(self._archive.read("content.xml"), sheet))
         if sheet not in self._members:
             return None

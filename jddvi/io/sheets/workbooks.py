@@ -1,5 +1,6 @@
 """Opening a workbook with calamine, and choosing the worksheet that holds the table."""
 
+import inspect
 import io
 import zipfile
 from contextlib import suppress
@@ -57,6 +58,7 @@ class _Workbook:
         self._last: dict[str, CalamineSheet] = {}
 
     def cells(self, name: str, num_rows: int | None = None) -> Cells:
+        has_merged_cells = not self._markup.is_ods  # as far as calamine reads them
         if name not in self._last:
             with library_errors(_DAMAGED):
                 area, text_size = self._markup.area(name), self._markup.text_size(name)
@@ -67,11 +69,14 @@ class _Workbook:
                     f"the filled cells of the sheet {name!r} span more than the limit of "
                     f"{limits.MAX_SHEET_CELLS:,} cells. Is there a stray one far from the table?"
                 )
+            # From version 0.12 on, calamine must be told whether to load merged cells.
+            is_told = "load_merged_cells" in inspect.signature(self._book.get_sheet_by_name).parameters
+            options = {"load_merged_cells": has_merged_cells} if is_told else {}
             with library_errors(_DAMAGED):
-                self._last = {name: self._book.get_sheet_by_name(name)}
+                self._last = {name: self._book.get_sheet_by_name(name, **options)}
         with library_errors(_DAMAGED):
             cells = self._last[name].to_python(skip_empty_area=False, nrows=num_rows)
-            return unmerged(cells, self._last[name].merged_cell_ranges or ())
+            return unmerged(cells, self._last[name].merged_cell_ranges if has_merged_cells else ())
 
     def faults(self, name: str) -> Faults | None:
         with library_errors(_DAMAGED):
