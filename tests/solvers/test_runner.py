@@ -212,10 +212,12 @@ CRITERIA = {
 @pytest.mark.parametrize("run", CRITERIA.values(), ids=CRITERIA)
 def test_the_other_criteria_report_resume_and_refuse_alike(run, path):
     plain, on_host, in_program = run(), [], []
+    # A checkpoint has the least residual so far, and rounding decides whether the early policies lower it.
+    last_improvement = plain.num_steps - hasattr(plain, "gain")  # an exact gain takes one more step
     with pytest.raises(KeyboardInterrupt):
-        run(checkpoint=path, checkpoint_seconds=0, progress=interrupt_at(3))
+        run(checkpoint=path, checkpoint_seconds=0, progress=interrupt_at(last_improvement))
     resumed = run(checkpoint=path)
-    assert resumed.converged and resumed.num_steps < plain.num_steps
+    assert resumed.converged and 0 < resumed.num_steps < plain.num_steps
     np.testing.assert_allclose(resumed.values, plain.values, atol=1e-10)
 
     run(progress=on_host.append)
