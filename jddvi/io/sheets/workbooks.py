@@ -76,7 +76,8 @@ class _Workbook:
                 self._last = {name: self._book.get_sheet_by_name(name, **options)}
         with library_errors(_DAMAGED):
             cells = self._last[name].to_python(skip_empty_area=False, nrows=num_rows)
-            return unmerged(cells, self._last[name].merged_cell_ranges if has_merged_cells else ())
+            merged = self._last[name].merged_cell_ranges if has_merged_cells else None
+            return unmerged(cells, merged or ())
 
     def faults(self, name: str) -> Faults | None:
         with library_errors(_DAMAGED):
