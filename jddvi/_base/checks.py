@@ -73,13 +73,13 @@ def float_type(*arrays: EitherArray) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if sizes and max(sizes) <= 4 else np.float64))
 
 
-def cast(array: EitherArray, dtype: np.dtype) -> Any:
+def cast(array: EitherArray, dtype: np.dtype) -> EitherArray:
     """`array.astype(dtype)`, quietly: the checks that follow name a number that overflowed."""
     with np.errstate(over="ignore"):
         return array.astype(dtype)
 
 
-def cast_rewards(rewards: EitherArray, dtype: np.dtype) -> Any:
+def cast_rewards(rewards: EitherArray, dtype: np.dtype) -> EitherArray:
     """`cast`, where a huge cost does not turn into the −inf that bars an action."""
     stored = cast(rewards, dtype)
     if is_concrete(rewards):
@@ -90,7 +90,7 @@ def cast_rewards(rewards: EitherArray, dtype: np.dtype) -> Any:
     return stored
 
 
-def refuse(faults: EitherArray, describe: Callable[..., str]) -> Any:
+def refuse(faults: EitherArray, describe: Callable[..., str]) -> Array | np.bool_:
     """Raise `describe(*index)` for the first true entry of `faults`. If traced, return whether none is."""
     if not is_concrete(faults):
         return ~faults.any()

@@ -35,7 +35,7 @@ def hides_nonzeros(value: object) -> bool:
     return mask is not None and bool(np.asarray(data)[mask].any())
 
 
-def apply(data: EitherArray, mask: np.ndarray, name: str, meaning: Meaning | None) -> Any:
+def apply(data: EitherArray, mask: np.ndarray, name: str, meaning: Meaning | None) -> EitherArray:
     """`data` with the masked entries as they are meant. The user is told unless that changes nothing."""
     is_traced = not isinstance(data, np.ndarray)
     first = ", ".join(str(int(i)) for i in np.unravel_index(mask.argmax(), mask.shape))

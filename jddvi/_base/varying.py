@@ -35,7 +35,7 @@ def fori_loop(
 
 
 def scan(
-    body: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any = None, **options: Any
+    body: Callable[[T, Any], tuple[T, Any]], start: T, rows: object = None, **options: Any
 ) -> tuple[T, Any]:
     def any_row(stack: Array) -> Array:
         return jnp.zeros_like(stack, shape=stack.shape[1:])

@@ -36,7 +36,7 @@ def check_periods(
     return models, outline, schedule, num_steps
 
 
-def explain(valid: Array, mdp: Any, policy: Any, checked: tuple[Models, MDP, Schedule, int]) -> None:
+def explain(valid: Array, mdp: Any, policy: Numbers, checked: tuple[Models, MDP, Schedule, int]) -> None:
     """Raise the fault of a model or a policy that is known not to be `valid`, both as the user gave them."""
     models, outline, schedule, num_steps = checked
     if is_concrete(valid) and not valid:

@@ -179,7 +179,7 @@ def _count_instances(inputs: object) -> int:
     return counts[0]
 
 
-def _pick(inputs: object, indices: EitherArray) -> Any:
+def _pick(inputs: object, indices: EitherArray) -> object:
     return jax.tree.map(lambda x: x[indices], inputs)
 
 

@@ -25,7 +25,7 @@ from jddvi.transitions.leaky import Leaky
 LEAST_COMMON_DISCOUNT = 2.0**-60
 
 
-def as_discounts(discount: Numbers) -> Any:
+def as_discounts(discount: Numbers) -> EitherArray:
     """`discount` as an array. A masked entry among several becomes NaN, which is refused if it counts."""
     numbers, mask = masks.split(discount)
     if mask is None or not np.ndim(mask):
@@ -33,7 +33,7 @@ def as_discounts(discount: Numbers) -> Any:
     return np.where(mask, np.nan, checks.as_array(numbers, "discount"))
 
 
-def check_discount_shape(discount: Numbers, num_states: int, num_actions: int) -> Any:
+def check_discount_shape(discount: Numbers, num_states: int, num_actions: int) -> EitherArray:
     """The discount of one model, as an array."""
     discount = as_discounts(discount)
     if discount.shape not in ((), (num_states,), (num_states, num_actions)):
@@ -44,7 +44,7 @@ def check_discount_shape(discount: Numbers, num_states: int, num_actions: int) -
     return discount
 
 
-def check_varying_discount(mdp: Stored, discount: Numbers) -> Any:
+def check_varying_discount(mdp: Stored, discount: Numbers) -> EitherArray:
     """Discounts by state or by pair for a model or a stack of them, as an array."""
     discount, (by_state, by_pair) = as_discounts(discount), _varying_shapes(mdp)
     if discount.shape not in (by_state, by_pair):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jddvi._base import checks
-from jddvi._base.types import Numbers
+from jddvi._base.types import EitherArray, Numbers
 from jddvi.mdp.build.functions import MAX_STATES
 
 
@@ -75,7 +75,7 @@ class Grid:
         )
 
 
-def _as_index(value: Numbers, name: str, size: int) -> Any:
+def _as_index(value: Numbers, name: str, size: int) -> EitherArray:
     """`value` in int32, with −1 where it is traced and not in [0, size)."""
     value = checks.as_array(value, name)
     if value.dtype.kind not in "iub":

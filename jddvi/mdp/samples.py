@@ -114,7 +114,7 @@ def guarded(samples: AnySamples) -> AnySamples:
     return type(samples)(**fields | safe | {"rewards": jnp.where(valid, samples.rewards, jnp.nan)})
 
 
-def _check_indices(indices: EitherArray, kind: str, end: int, is_read: EitherArray | np.bool_) -> Any:
+def _check_indices(indices: EitherArray, kind: str, end: int, is_read: EitherArray | np.bool_) -> EitherArray:
     """In int32, with −1 for any out of range, which a cast alone could wrap into range."""
     if not indices.size:
         return indices.astype(np.int32)

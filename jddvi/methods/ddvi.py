@@ -1,7 +1,7 @@
 """Deflated Dynamics Value Iteration, with a deflation that is computed before the first step."""
 
 import dataclasses
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -40,7 +40,7 @@ class DDVIState(State):
 
     @classmethod
     def start(
-        cls, operator: Operator, values: Array, alpha: Array, deflation: LowRank, used: Array, **more: Any
+        cls, operator: Operator, values: Array, alpha: Array, deflation: LowRank, used: Array, **more: Array
     ) -> Self:
         """The state before the first step, after `used` products."""
         values = jnp.asarray(values, operator.dtype)

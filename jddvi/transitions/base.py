@@ -15,7 +15,7 @@ from jddvi._base import varying
 from jddvi._base.devices import deal
 from jddvi._base.numerics import take
 from jddvi._base.pytree import PyTree
-from jddvi._base.types import T
+from jddvi._base.types import EitherArray, T
 from jddvi.transitions.slots import Slots
 
 # A reduction over more entries than this, or a sixteenth of that with many actions, needs all cores.
@@ -34,7 +34,7 @@ class Factors(NamedTuple):
 
     pairs: np.ndarray
     picks: np.ndarray
-    rewards: Any
+    rewards: EitherArray
     rows: "Storage"
 
 

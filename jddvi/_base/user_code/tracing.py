@@ -49,7 +49,7 @@ class Frozen(PyTree):
         return None
 
 
-def _call(fn: Callable[..., object], *args: object) -> Any:
+def _call(fn: Callable[..., object], *args: object) -> object:
     return fn(*args)
 
 

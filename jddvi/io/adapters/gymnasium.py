@@ -1,6 +1,6 @@
 """A model from the table `P` of a Gymnasium environment."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -116,7 +116,7 @@ def from_gymnasium(
     return mdp.replace(**discount_field(discount, end, num_actions), **labels)
 
 
-def _final_states(moves: np.ndarray, keys: Sequence[Any]) -> np.ndarray:
+def _final_states(moves: np.ndarray, keys: Sequence[Hashable]) -> np.ndarray:
     """The states in which episodes end, as (S,). No episode may pass through one."""
     sources, targets, terminated = moves[0], moves[1], moves[2] != 0
     is_final = np.isin(np.arange(len(keys)), targets[terminated])
@@ -134,8 +134,8 @@ def _check_rows(
     allowed: np.ndarray,
     terminal: np.ndarray,
     normalize: bool,
-    states: Sequence[Any],
-    actions: Sequence[Any],
+    states: Sequence[Hashable],
+    actions: Sequence[Hashable],
 ) -> None:
     """Name a fault by the table's own keys, and with a remedy that a table has."""
     checks.refuse(

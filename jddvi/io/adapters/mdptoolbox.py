@@ -70,7 +70,7 @@ def _as_matrix(item: Any) -> Any:
     return np.ma.array(np.asarray(data), mask=np.ma.nomask if mask is None else mask)
 
 
-def _is_list(items: Any) -> bool:
+def _is_list(items: object) -> bool:
     if isinstance(items, np.ndarray):
         return items.dtype == object and items.ndim == 1
     # SciPy's dok format is a dict.

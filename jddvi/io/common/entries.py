@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jddvi._base.types import Numbers
 from jddvi.mdp import MDP
 from jddvi.mdp.discounts import check_discount_shape
 
@@ -22,7 +23,7 @@ def expected_rewards(pairs: np.ndarray, probs: np.ndarray, rewards: np.ndarray, 
     return np.where(np.bincount(pairs, rewards != shared[pairs], num_pairs) == 0, shared, averages)
 
 
-def discount_field(discount: Any, num_states: int, num_actions: int) -> dict[str, Any]:
+def discount_field(discount: Numbers, num_states: int, num_actions: int) -> dict[str, Any]:
     """The argument for `replace`, to which an array given as `discount` would mean a batch of models."""
     discount = check_discount_shape(discount, num_states, num_actions)
     return {"varying_discount" if discount.ndim else "discount": discount}
@@ -33,7 +34,7 @@ def from_entries(
     next_states: np.ndarray,
     probs: np.ndarray,
     rewards: np.ndarray,
-    discount: Any,
+    discount: Numbers,
     **options: Any,
 ) -> MDP:
     """Build a model from rewards (S, A) and transitions listed with `pairs` = state · A + action."""

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from jddvi._base.checks import float_type
 from jddvi._base.repeats import first_repeat
+from jddvi._base.types import EitherArray
 from jddvi.io.npz.archives import check_indices, check_lengths, damaged
 from jddvi.mdp import MDP
 from jddvi.mdp.build.pair_lists import MAX_ACTIONS
@@ -25,7 +26,7 @@ SCHEMA = {
 }
 
 
-def arrays_of(mdp: MDP) -> dict[str, Any] | None:
+def arrays_of(mdp: MDP) -> dict[str, EitherArray | np.int64] | None:
     """The pairs and their rows, or None for a model without such structure."""
     rewards = None if mdp.stored_rewards is None else np.asarray(mdp.stored_rewards)
     if (factors := mdp.transitions.factors(rewards)) is None:

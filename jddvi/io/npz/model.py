@@ -118,7 +118,7 @@ def _flat_arrays(mdp: MDP) -> dict[str, Any]:
     }
 
 
-def _flat_model(arrays: dict[str, np.ndarray], terminal: Any, normalize: bool) -> MDP:
+def _flat_model(arrays: dict[str, np.ndarray], terminal: np.ndarray | None, normalize: bool) -> MDP:
     entries = arrays["pairs"], arrays["next_states"], arrays["probabilities"]
     rewards = np.pad(arrays["rewards"], ((0, int(arrays["num_hidden_states"])), (0, 0)))
     return from_entries(*entries, rewards, 0, terminal=terminal, normalize=normalize)

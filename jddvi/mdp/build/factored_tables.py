@@ -17,7 +17,7 @@ from jddvi.mdp.build.rows import MIN_ENTRIES, NO_ROW, Rows, as_matrix, checked_r
 from jddvi.transitions import Composed, Dense, Picks, Shocks, Storage
 
 
-def afterstate_table(afterstates: Numbers, outcomes: Any, rewards: Any, options: Options) -> Table:
+def afterstate_table(afterstates: Numbers, outcomes: Any, rewards: Numbers, options: Options) -> Table:
     """See `MDP.from_afterstates`."""
     picks, matrix = _as_indices(afterstates, "afterstates"), as_matrix(outcomes, "outcomes")
     shapes = picks.shape + matrix.shape
@@ -82,14 +82,14 @@ def by_state(option: Any, shape: tuple[int, ...]) -> Any:
     return (option if hasattr(option, "reshape") else np.asarray(option)).reshape(-1, *shape[2:])
 
 
-def _as_indices(given: Numbers, name: str) -> Any:
+def _as_indices(given: Numbers, name: str) -> EitherArray:
     indices = as_array(given, name)
     if not np.issubdtype(indices.dtype, np.integer):
         raise ValueError(f"{name} must hold integers, not {indices.dtype}")
     return indices
 
 
-def _in_range(indices: EitherArray, end: int, in_use: EitherArray, kind: str) -> Any:
+def _in_range(indices: EitherArray, end: int, in_use: EitherArray, kind: str) -> EitherArray:
     """Indices for the pairs of one period of states, as int32 and with `end` for those out of range."""
     outside = (indices < 0) | (indices > min(end - 1, np.iinfo(indices.dtype).max))
     if is_concrete(outside, in_use) and outside.any():
@@ -118,7 +118,7 @@ def _normalised(
     )
 
 
-def _composed(picks: Any, num_states: int, inner: Storage, terminal: Any) -> Composed:
+def _composed(picks: Any, num_states: int, inner: Storage, terminal: EitherArray | None) -> Composed:
     if terminal is not None:
         xp = namespace(picks, terminal)
         stays = inner.num_states + np.arange(num_states, dtype=np.int32)[:, None]

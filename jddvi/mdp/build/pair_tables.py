@@ -24,7 +24,7 @@ class PairList(NamedTuple):
 
     states: np.ndarray
     actions: np.ndarray
-    rewards: Any
+    rewards: EitherArray
     shape: tuple[int, int]
 
     @classmethod

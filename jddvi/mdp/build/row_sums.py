@@ -25,9 +25,9 @@ name_pair = "state {}, action {}".format
 class Normalised(NamedTuple):
     """Rows along the last axis of an array, concrete or traced: as given, and divided by their sums."""
 
-    given: Any
+    given: EitherArray
     sums: Any
-    probs: Any
+    probs: EitherArray
 
     @classmethod
     def of(cls, given: EitherArray, dtype: np.dtype) -> "Normalised":
@@ -39,7 +39,7 @@ class Normalised(NamedTuple):
         kept = _rows_where(usable, given)
         return cls(given, sums, kept_positive(kept / xp.where(usable, sums, 1)[..., None], kept))
 
-    def checked(self, in_use: Any, *arguments: Any) -> tuple[Any, Any]:
+    def checked(self, in_use: EitherArray, *arguments: Any) -> tuple[Any, Any]:
         """The rows, with zeros for those that are not valid, and which are. See `check_row_sums`."""
         num_terms = checks.namespace(self.given).count_nonzero(self.given, axis=-1).astype(self.given.dtype)
         valid = check_row_sums(self.sums, self.given.min(axis=-1), num_terms, in_use, *arguments)

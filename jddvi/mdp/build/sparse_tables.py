@@ -78,7 +78,7 @@ def _entries(matrix: Any, name: str, read: Callable[[object, str], EitherArray])
     return entries
 
 
-def _read_rewards(rewards: Any, shape: tuple[int, int], by_action: bool) -> Any:
+def _read_rewards(rewards: Any, shape: tuple[int, int], by_action: bool) -> EitherArray | sp.coo_array:
     """The rewards as an array or a sparse matrix, which is (S·A, S) if they are for each transition."""
     num_states, num_actions = shape
     if sp.issparse(rewards):

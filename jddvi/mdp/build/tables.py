@@ -110,7 +110,7 @@ def _checked_rows(
     return rows, rewards, action_mask, terminal, in_use
 
 
-def _pair_rewards(probs: EitherArray, rewards: EitherArray) -> Any:
+def _pair_rewards(probs: EitherArray, rewards: EitherArray) -> EitherArray:
     """Rewards in any of their shapes, as (S, A)."""
     if rewards.shape == probs.shape:
         rows = row_sums.Normalised.of(probs, checks.float_type(probs, rewards))
@@ -130,7 +130,7 @@ def _suspect_masks(given: Numbers) -> str:
     return row_sums.MASKED if masks.hides_nonzeros(given) else ""
 
 
-def _expected_rewards(probs: EitherArray, rewards: EitherArray, is_empty: EitherArray) -> Any:
+def _expected_rewards(probs: EitherArray, rewards: EitherArray, is_empty: EitherArray) -> EitherArray:
     """The mean reward of each row. A reward of −inf bars the action if it can be earned, or no other can."""
     xp = namespace(probs, rewards)
     rewards = rewards.astype(probs.dtype if xp is np else checks.float_type(probs, rewards))
