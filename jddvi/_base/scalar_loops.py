@@ -20,8 +20,8 @@ P = ParamSpec("P")
 Seen = TypeVar("Seen")
 
 
-def read(array: Array, index: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, index, 0, keepdims=False, allow_negative_indices=False)
+def read(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
 
 
 def write(array: Array, index: Array, value: Array) -> Array:

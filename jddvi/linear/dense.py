@@ -46,15 +46,15 @@ class DenseElimination(LinearSolver):
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
         found = LongRun.of(chain.transitions.to_dense()[:, 0])
-        shares = jnp.where(trusted, matmul(start, found.limit), jnp.nan)
+        shares = jnp.where(trusted, matmul(matmul(start, found.absorption), found.shares), jnp.nan)
         return Limit(shares, found.roots & jnp.isfinite(shares), jnp.array(True))
 
     def split(
         self, chain: PolicyOperator, vector: Array, trusted: Array, transposed: bool, tolerance: float
     ) -> Pair:
         found = LongRun.of(chain.transitions.to_dense()[:, 0])
-        lasting, passing = (matmul(x.T if transposed else x, vector) for x in (found.limit, found.deviation))
-        is_accurate = unit_roundoff(chain.dtype) * found.longest_time <= tolerance
+        lasting, passing = (matmul(x.T if transposed else x, vector) for x in found.matrices())
+        is_accurate = unit_roundoff(chain.dtype) * found.visits.sum(axis=1).max() <= tolerance
         passing = jnp.where(vector.any(), jnp.where(is_accurate, passing, jnp.nan), 0)
         return jnp.where(trusted, lasting, jnp.nan), jnp.where(trusted, passing, jnp.nan)
 
@@ -74,9 +74,8 @@ class Factors(NamedTuple):
         i, j = np.arange(len(probs), dtype=np.int32)[:, None], np.arange(len(probs) + 1, dtype=np.int32)[None]
 
         def peek(k: Array, table: Array) -> Pair:
-            column = lax.dynamic_index_in_dim(table, k, 1, allow_negative_indices=False)
-            row = jnp.where(j > k, read(table, k), 0)
-            return jnp.where(i > k, column, 0), divide(row, row.sum())
+            column, row = read(table, k, axis=1)[:, None], jnp.where(j > k, read(table, k)[None], 0)
+            return jnp.where(i > k, column, 0), divide(row, _total(row[0]))
 
         def eliminate(_: Array, seen: Pair, table: Array) -> Array:
             return table + seen[0] * seen[1]
@@ -93,12 +92,18 @@ class Factors(NamedTuple):
 
 
 class LongRun(NamedTuple):
-    """P* and D, which are NaN if the dtype cannot hold them; the roots, and the longest time to reach one."""
+    """The long run of a chain. Its `shares` are NaN if the dtype cannot hold the elimination.
 
-    limit: Array
-    deviation: Array
+    Attributes:
+        absorption: (S, S), the chance that each state ends in the closed class of each root.
+        shares: (S, S), in the row of each root the stationary distribution of its class.
+        visits: (S, S), from each state to each other, before the chain reaches a root.
+    """
+
+    absorption: Array
+    shares: Array
+    visits: Array
     roots: Array
-    longest_time: Array
 
     @classmethod
     def of(cls, probs: Array) -> "LongRun":
@@ -106,14 +111,16 @@ class LongRun(NamedTuple):
         table, is_root = _eliminated(probs / probs.sum(axis=1, keepdims=True))
         identity = jnp.eye(len(probs), dtype=probs.dtype)
         absorption = jnp.where(is_root[None], jnp.where(is_root[:, None], identity, table), 0)
-        visits = jnp.where(is_root[None], identity, table)
-        shares = jnp.where(is_root[:, None], divide(visits, visits.sum(axis=1, keepdims=True)), 0)
-        limit = matmul(absorption, shares)
+        returns = jnp.where(is_root[None], identity, table)
+        shares = jnp.where(is_root[:, None], divide(returns, returns.sum(axis=1, keepdims=True)), 0)
+        visits = jnp.where(is_root[:, None] | is_root[None], 0, table)
+        return cls(absorption, jnp.where(jnp.isfinite(table).all(), shares, jnp.nan), visits, is_root)
 
-        until_a_root, transient = jnp.where(is_root[:, None] | is_root[None], 0, table), identity - limit
-        deviation = matmul(transient, matmul(until_a_root, transient))
-        limit, deviation = (jnp.where(jnp.isfinite(table).all(), x, jnp.nan) for x in (limit, deviation))
-        return cls(limit, deviation, is_root, until_a_root.sum(axis=1).max())
+    def matrices(self) -> Pair:
+        """The limit P* and the deviation matrix D."""
+        limit = matmul(self.absorption, self.shares)
+        transient = jnp.eye(len(limit), dtype=limit.dtype) - limit
+        return limit, matmul(transient, matmul(self.visits, transient))
 
 
 def _eliminated(probs: Array) -> Pair:
@@ -130,14 +137,21 @@ def _eliminated(probs: Array) -> Pair:
         table, is_left = carry
         leaving = jnp.where(is_left, matmul(table, is_left.astype(table.dtype)), 0)
         # The largest pivot comes first, so that the root lies where the chain stays longest.
-        pivot = leaving.max()
-        k = jnp.where(leaving == pivot, states, len(states) - 1).min()
+        k, pivot = lax.argmax(leaving, 0, np.int32), extremes(leaving)[1]
         is_k = (states == k) & (pivot > 0)
         scale = jnp.where((pivot > 0) & (pivot < least_pivot(probs.dtype)), jnp.nan, divide(1, pivot))
-        column, row, is_left = jnp.where(is_k, 1, table[:, k]), jnp.where(is_k, 1, table[k]), is_left & ~is_k
+        column, row = (jnp.where(is_k, 1, read(table, k, axis)) for axis in (1, 0))
+        is_left &= ~is_k
         is_path = (column[:, None] != 0) & (row[None] != 0) & (pivot > 0) & ~(stays & is_left[None])
         through_k = jnp.where(is_path, jnp.maximum(column[:, None] * (scale * row)[None], tiny), 0)
         return jnp.where(is_k[:, None] | is_k[None], 0, table) + through_k, is_left
 
     start = jnp.where(stays, 0, probs), jnp.ones(len(probs), bool)
     return varying.fori_loop(1, len(probs), eliminate, start)
+
+
+def _total(x: Array) -> Array:
+    """`x.sum()` in one kernel instead of two, which lets XLA run the elimination without its scheduler."""
+    zero = x.dtype.type(0)
+    both = lax.reduce((x, x), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [0])
+    return lax.optimization_barrier(both)[0]
