@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse as sp
 from jax import Array
@@ -18,38 +17,18 @@ from jddvi._base.types import Matrices, Numbers
 from jddvi.mdp.build.factored_tables import afterstate_table, by_state, shock_table
 from jddvi.mdp.build.functions import check_every_row, function_storage
 from jddvi.mdp.build.pair_lists import pair_table
-from jddvi.mdp.build.parts import Options, Table, state_action_rewards
+from jddvi.mdp.build.parts import Options, Table
 from jddvi.mdp.build.sample_tables import sample_table
 from jddvi.mdp.build.sparse_tables import sparse_table
 from jddvi.mdp.build.tables import dense_table, successor_table
-from jddvi.mdp.discounts import (
-    as_discounts,
-    check_discount_shape,
-    check_varying_discount,
-    with_discount,
-)
+from jddvi.mdp.discounts import as_discounts, check_discount_shape, with_discount
 from jddvi.mdp.episodes import check_terminal_values
-from jddvi.mdp.labels import as_labels, check_labels, ordered_by
+from jddvi.mdp.labels import ordered_by
+from jddvi.mdp.replacing import replaced
 from jddvi.mdp.samples import Experience
-from jddvi.mdp.stored import (
-    Stored,
-    batch_shape,
-    computed_rewards,
-    for_all_models,
-    for_each_model,
-    hide_states,
-    pad_states,
-    whole_mask,
-)
-from jddvi.mdp.structure import (
-    analysed,
-    attach_memo,
-    find_structure,
-    with_structure,
-)
+from jddvi.mdp.stored import Stored, batch_shape, computed_rewards, for_each_model, hide_states
+from jddvi.mdp.structure import analysed, attach_memo, find_structure, with_structure
 from jddvi.transitions import Storage
-
-_DISCOUNT_FIELDS = "discount", "stored_discounts"
 
 
 class MDP(Stored):
@@ -463,7 +442,7 @@ class MDP(Stored):
         return self if structure is None else analysed(with_structure(self, structure))
 
     @transferring
-    def replace(self, **fields: Any) -> "MDP":
+    def replace(self, **fields: object) -> "MDP":
         """Copy the model with some of its parts changed.
 
         The copy is the same kind of pytree, unless it gains or loses a part or a discount of 1. The mask and
@@ -488,47 +467,7 @@ class MDP(Stored):
             >>> jddvi.envs.maze(0.9).replace(discount=0.5)
             MDP(25 states, 4 actions, discount 0.5, float32)
         """
-        converters: dict[str, Callable[[Any], Any]] = {
-            "rewards": self._new_rewards,
-            "discount": as_discounts,
-            "varying_discount": lambda discount: check_varying_discount(self, discount),
-            "terminal_values": lambda values: _to_device(check_terminal_values(self, values)),
-            "state_labels": lambda labels: as_labels(labels, "state_labels", self.num_states),
-            "action_labels": lambda labels: as_labels(labels, "action_labels", self.num_actions),
-        }
-        if unknown := sorted(fields.keys() - converters.keys()):
-            raise TypeError(
-                f"replace takes {', '.join(converters)}; to change {unknown[0]}, build a new model"
-            )
-        if {"discount", "varying_discount"} <= fields.keys():
-            raise TypeError("replace takes discount or varying_discount, not both")
-        # A tree of `in_axes` for `vmap` has the structure of a model, but no arrays to check against.
-        has_arrays = any(hasattr(leaf, "dtype") for leaf in jax.tree.leaves(self))
-        if has_arrays:
-            names = {name: converters[name](fields[name]) for name in fields if name.endswith("_labels")}
-            check_labels(dataclasses.replace(self, **names), **{k: fields[k] for k in fields.keys() - names})
-            fields = names | {name: converters[name](fields[name]) for name in fields if name not in names}
-        for name in fields.keys() & {"rewards", "terminal_values"}:
-            fields[f"stored_{name}"] = fields.pop(name)
-        if "varying_discount" in fields:
-            fields["stored_discounts"] = fields.pop("varying_discount")
-        if not has_arrays:
-            return dataclasses.replace(self, **fields)
-        varying = fields.pop("stored_discounts", None)
-        # New rewards may allow other actions, whose discounts then count.
-        if varying is None and "stored_rewards" in fields:
-            varying = self.varying_discount
-        discount, mdp = fields.pop("discount", varying), dataclasses.replace(self, **fields)
-        if "stored_rewards" in fields and self.stored_rewards is None and self.transitions.is_tabulated:
-            transitions = for_each_model(self, _with_rewards, self.transitions, mdp.stored_rewards)
-            mdp = dataclasses.replace(mdp, transitions=transitions, stored_rewards=None)
-        if discount is not None:
-            may_vary = varying is not None or self.stored_discounts is not None
-            mdp = with_discount(mdp, as_discounts(discount), may_vary)
-            placed = {name: jax.tree.map(_to_device, getattr(mdp, name)) for name in _DISCOUNT_FIELDS}
-            mdp = dataclasses.replace(mdp, **placed)
-        # A model that was built from traced arrays has no analysis, and gaining one would change its tree.
-        return mdp if self.is_undiscounted and self.stored_loops is None else analysed(mdp)
+        return replaced(self, fields)
 
     def __repr__(self) -> str:
         if not hasattr(self.discount, "dtype"):
@@ -537,18 +476,6 @@ class MDP(Stored):
         discount = "discount" if self.stored_discounts is None else "discounts up to"
         shown = str(np.asarray(self.discount)) if is_concrete(self.discount) else self.discount
         return f"MDP({sizes}, {discount} {shown}, {self.dtype})"
-
-    def _new_rewards(self, rewards: Numbers) -> Array:
-        rewards = checks.as_rewards(rewards)
-        if rewards.shape != (*self.discount.shape, self.num_states, self.num_actions):
-            rewards = state_action_rewards(rewards, self.num_states, self.num_actions)
-            rewards = for_all_models(self, rewards)
-        rewards = pad_states(self, checks.cast_rewards(rewards, self.dtype), axis=-2)
-        flags = [
-            np.asarray(x) if x is not None and is_concrete(x) else x
-            for x in (whole_mask(self), self.stored_terminal)
-        ]
-        return _to_device(checks.check_rewards(rewards, *flags))
 
 
 def assemble(table: Table, discount: Numbers, terminal_values: Numbers | None) -> MDP:
@@ -562,15 +489,6 @@ def assemble(table: Table, discount: Numbers, terminal_values: Numbers | None) -
     if table.may_have_structure:
         attach_memo(mdp.transitions)
     return analysed(mdp)
-
-
-def _to_device(array: Any) -> Array:
-    # A traced `device_put` would pull its derivative onto one device, which fails across processes.
-    return jax.device_put(array) if is_concrete(array) else array
-
-
-def _with_rewards(transitions: Storage, rewards: Array) -> Storage:
-    return transitions.with_rewards(rewards.T)
 
 
 @quickly_compiled
