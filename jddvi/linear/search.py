@@ -17,12 +17,12 @@ from jddvi._base import varying
 from jddvi._base.numerics import MOST_STEPS, divide, magnitude, select
 from jddvi._base.pytree import PyTree
 from jddvi.deflation.adaptive import System
+from jddvi.linear.forcing import BUDGET, forcing_term
 from jddvi.transitions import Storage
 
-FORCING = 0.3  # a correction shrinks the residual at least by this factor,
-BUDGET, BUDGET_SHARE = 300, 8  # unless it has used this many products, and this fraction of all so far
+BUDGET_DIVISOR = 8  # a correction's budget grows by the products so far, divided by this
 STEP_PENALTY = 0.5  # of the residual that a correction may leave
-STRICTER = 8  # steps without progress that halve the factor, since inexact policy iteration can cycle
+STRICTER = 8  # steps without progress that halve the forcing term, since inexact policy iteration can cycle
 FIRST_GAP = 1e-6  # of 1 − γ
 PATIENCE_AT_FLOOR = 5  # steps without progress, once only rounding is left
 PATIENCE = 10_000  # products without progress, beside 4 for each state and as many as came before
@@ -201,8 +201,9 @@ class Search(PyTree):
             wanted = aim(search)
             is_over = ~(at.size > wanted) | ~jnp.isfinite(at.size) | gives_up(search)
 
-            size, budget = at.system.measure(at.residual), BUDGET + search.num_matvecs // BUDGET_SHARE
-            target = search._forcing(size) * size if equation.num_actions > 1 else 0
+            size, budget = at.system.measure(at.residual), BUDGET + search.num_matvecs // BUDGET_DIVISOR
+            halvings = (search.idle_steps // STRICTER).astype(size.dtype)
+            target = forcing_term(size, search.last) * 0.5**halvings * size if equation.num_actions > 1 else 0
             target = jnp.where(is_over, jnp.inf, jnp.maximum(target, wanted / 2))
             # As in Levenberg and Marquardt's method, the damping falls with the residual.
             gap = search.gap * jnp.fmin(1, size / search.first)
@@ -235,12 +236,6 @@ class Search(PyTree):
             return ~search.is_over & (search.num_steps - self.num_steps < most_steps)
 
         return varying.while_loop(goes_on, step, self)
-
-    def _forcing(self, size: Array) -> Array:
-        """Eisenstat and Walker's rule: the faster the last step converged, the further this one goes."""
-        return jnp.fmin(FORCING, (size / self.last) ** 2) * 0.5 ** (self.idle_steps // STRICTER).astype(
-            size.dtype
-        )
 
     def _record(self, at: Linearization, cost: int) -> "Search":
         is_new = (at.faults != self.faults).any()  # then the sizes so far were those of another problem

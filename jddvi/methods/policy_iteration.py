@@ -12,16 +12,15 @@ from jddvi._base import varying
 from jddvi._base.numerics import select, span
 from jddvi._base.pytree import PyTree
 from jddvi.bellman import Backup, Operator, PolicyOperator
+from jddvi.linear.forcing import BUDGET, forcing_term
 from jddvi.methods.adaptive_ddvi import AdaptiveDDVI, corrected
 from jddvi.methods.base import Method, State, Traits
 from jddvi.methods.stepping import check_steps, latest_backup, products_used, traits_of
 from jddvi.transitions.kept_chain import KeptChain
 
-FORCING = 0.3  # an evaluation shrinks the span of the residual at least by this factor,
-BUDGET = 300  # unless it has used this many products
 # Early policies are soon replaced, so the default gives each this many products, or this share of all so far.
 FIRST_BUDGET, BUDGET_DIVISOR = 40, 4
-PATIENCE = 30  # improvements without a smaller residual, after which both get twice as strict
+STRICTER = 30  # improvements without a smaller residual that halve the forcing term and double the budget
 CYCLING = 5  # such improvements, after which nature must reply in full to each policy
 
 
@@ -38,10 +37,8 @@ class Forcing(PyTree):
 
     def aim(self, size: Array) -> tuple[Array, Array]:
         """The size to bring a residual of this size down to, and the most products to spend on that."""
-        strictness = 1 << jnp.minimum(lax.div(self.stalls, np.int32(PATIENCE)), 16)
-        # Eisenstat and Walker's rule: the faster the last step converged, the more this one is worth solving.
-        factor = jnp.fmin(FORCING, (size / self.last) ** 2) / strictness.astype(size.dtype)
-        return factor * size, BUDGET * strictness
+        strictness = 1 << jnp.minimum(lax.div(self.stalls, np.int32(STRICTER)), 16)
+        return forcing_term(size, self.last) / strictness.astype(size.dtype) * size, BUDGET * strictness
 
     @property
     def may_cycle(self) -> Array:

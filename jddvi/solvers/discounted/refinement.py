@@ -19,8 +19,8 @@ from jddvi._base.numerics import extremes, magnitude, select, unit_roundoff
 from jddvi._base.pytree import PyTree, static
 from jddvi.bellman import Backup, Operator, PolicyOperator
 from jddvi.deflation.adaptive import System, reduce_residual
-from jddvi.methods.policy_iteration import FORCING, Forcing
-from jddvi.methods.policy_iteration import PATIENCE as TRUSTED_STALLS
+from jddvi.linear.forcing import FORCING
+from jddvi.methods.policy_iteration import STRICTER, Forcing
 from jddvi.solvers.discounted.answer import Answer
 from jddvi.solvers.discounted.stopping import DETOUR, PATIENCE, StoppingRule
 from jddvi.solvers.implicit import Split
@@ -177,7 +177,7 @@ class Refiner(PyTree):
 
         values = now.values + self.rule.criterion.ends.ignore(correction)
         # Inexact corrections would bring a value to 0 only by a few digits at a time.
-        may_cancel = ~now.is_enclosing & (now.forcing.stalls < TRUSTED_STALLS)
+        may_cancel = ~now.is_enclosing & (now.forcing.stalls < STRICTER)
         values = jnp.where(may_cancel & (jnp.abs(values) < CANCELLED * jnp.abs(now.values)), 0, values)
         worst_rounding = 4 * (operator.product_error + 8 * unit_roundoff(size.dtype)) * residuals.scale
         may_be_rounding = (jnp.abs(residual) > target) & (jnp.abs(residual) <= worst_rounding)
