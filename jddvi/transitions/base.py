@@ -225,16 +225,12 @@ class Storage(Product):
         """This form across devices, and whether it has taken the rewards (A, S) with it."""
         return split_rows(self, rewards), True
 
-    def shares(self, mesh: Mesh) -> "Storage":
-        """One form for each device's run of states, stacked along a new first axis of each leaf."""
-        return jax.tree.map(lambda leaf: deal(leaf, self.state_axis, mesh), self)
-
-    @property
-    def common(self) -> Any:
-        """The part that every device needs whole. `shares` leaves it out."""
-        return None
+    def shares(self, mesh: Mesh) -> tuple["Storage", object]:
+        """A form for each device's run of states, stacked along a first axis, and what all need whole."""
+        return jax.tree.map(lambda leaf: deal(leaf, self.state_axis, mesh), self), None
 
     def with_common(self, common: Any) -> "Storage":
+        """One of the `shares`, with the part that they have in common."""
         return self
 
     # Single rows.

@@ -99,8 +99,9 @@ class Diagonals(Storage):
     def roundings(self) -> int:
         return len(self.offsets)
 
-    def shares(self, mesh: Mesh) -> "Band":
-        return Band(deal(self.probs, self.state_axis, mesh), self.offsets, run_starts(self.num_states, mesh))
+    def shares(self, mesh: Mesh) -> tuple["Band", None]:
+        starts = run_starts(self.num_states, mesh)
+        return Band(deal(self.probs, self.state_axis, mesh), self.offsets, starts), None
 
     def _choose(self, actions: Array) -> Array:
         if self.num_actions <= MAX_SELECTED:

@@ -130,13 +130,9 @@ class Function(Storage):
     def row_width(self) -> int:
         return self.branching
 
-    def shares(self, mesh: Mesh) -> "Function":
+    def shares(self, mesh: Mesh) -> tuple["Function", Frozen]:
         size, starts = run_length(self.num_rows, mesh), run_starts(self.num_rows, mesh)
-        return self.replace(fn=None, num_rows=size, first_state=starts)
-
-    @property
-    def common(self) -> Frozen:
-        return self.fn
+        return self.replace(fn=None, num_rows=size, first_state=starts), self.fn
 
     def with_common(self, common: Frozen | None) -> "Function":
         return self.replace(fn=common)

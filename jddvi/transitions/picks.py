@@ -72,8 +72,8 @@ class Picks(Storage):
     def is_nonnegative(self) -> Array:
         return jnp.array(True)
 
-    def shares(self, mesh: Mesh) -> "Picks":
-        return Picks(deal(self._table(), -2, mesh), run_length(self.num_states, mesh))
+    def shares(self, mesh: Mesh) -> tuple["Picks", None]:
+        return Picks(deal(self._table(), -2, mesh), run_length(self.num_states, mesh)), None
 
     def _table(self, fn: Callable[[Array], Array] = lambda targets: targets) -> Array:
         """`fn` of each pair's target, as (S, A)."""

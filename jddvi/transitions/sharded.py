@@ -25,12 +25,12 @@ class Sharded(Storage):
 
     Attributes:
         parts: the devices' forms, stacked: each leaf has a first axis over the devices.
-        replicated: the `common` part of the form, which every device has whole.
+        replicated: what they have in common, which every device has whole.
         rewards: (devices, A, rows), unless the parts compute them or the model keeps them.
     """
 
     parts: Storage
-    replicated: Any
+    replicated: object
     rewards: Array | None
     total_states: int = static()
     mesh: Mesh = static()
@@ -38,9 +38,10 @@ class Sharded(Storage):
     @classmethod
     def of(cls, storage: Storage, rewards: Array | None, mesh: Mesh) -> "Sharded":
         """Split the rows of a storage form, and their rewards (A, S) if there are any."""
-        common = jax.tree.map(lambda leaf: place(leaf, mesh), storage.common)
+        shares, common = storage.shares(mesh)
+        common = jax.tree.map(lambda leaf: place(leaf, mesh), common)
         rewards = None if rewards is None else deal(rewards, -1, mesh)
-        return cls(storage.shares(mesh), common, rewards, storage.num_states, mesh)
+        return cls(shares, common, rewards, storage.num_states, mesh)
 
     @property
     def num_states(self) -> int:

@@ -1,7 +1,7 @@
 """A storage form whose product lets nature choose each row."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -72,11 +72,7 @@ class UncertainRows(Storage):
     def is_tabulated(self) -> bool:
         return self.inner.is_tabulated
 
-    @property
-    def common(self) -> Any:
-        return self.inner.common
-
-    def with_common(self, common: Any) -> "UncertainRows":
+    def with_common(self, common: object) -> "UncertainRows":
         return self.replace(inner=self.inner.with_common(common))
 
     def expect(self, values: Array) -> Array:
