@@ -59,7 +59,7 @@ def stack_shares(array: Array, axis: int, num_devices: int) -> Array:
     return jnp.moveaxis(jnp.pad(array, widths).reshape(shape), axis, 0)
 
 
-def deal(array: Any, axis: int, mesh: Mesh) -> Array:
+def place_shares(array: Any, axis: int, mesh: Mesh) -> Array:
     """`stack_shares`, with each share on its device. A concrete array is cut on the host, share by share."""
     if not is_concrete(array):
         return place(stack_shares(array, axis, mesh.size), mesh, split=True)

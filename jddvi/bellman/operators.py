@@ -197,7 +197,7 @@ class Operator(PyTree, abc.ABC):
         return image if self.pinned is None else jnp.where(self.pinned[0], self.pinned[1] - minus, image)
 
     @abc.abstractmethod
-    def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Any, ...]:
+    def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Array, ...]:
         """TV and the policies of a `Backup`, where None stands for V = 0.
 
         Actions tie within the rounding of each state's entry of `sizes`, by default of the largest value.
@@ -303,7 +303,7 @@ class ControlOperator(Operator):
         unused = jnp.zeros(self.num_states, self.dtype)
         return over_rows(on_rows, unused if values is None else values, self.row_rewards, *per_state)
 
-    def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Any, ...]:
+    def _apply(self, values: Array | None, sizes: Array | None) -> tuple[Array, ...]:
         if self.temperature is not None:
             temperature = self.temperature
             return self.map_q(

@@ -42,11 +42,9 @@ def results_csv(
 def path_csv(mdp: MDP, path: Trajectory) -> bytes:
     """The table `step,state,action,reward`. It stops with the episode, at the state that was reached."""
     states, names = _names(mdp)
-    visited, actions, rewards = (
-        path.states.tolist(),
-        path.actions.tolist(),
-        _numbers(np.asarray(path.rewards)),
-    )
+    visited = path.states.tolist()
+    actions = path.actions.tolist()
+    rewards = _numbers(np.asarray(path.rewards))
     last = int(np.count_nonzero(~path.done[:-1]))
     rows = [(str(t), states[visited[t]], names[actions[t]], rewards[t]) for t in range(last)]
     # A transition can end the episode without leading to a state.

@@ -3,8 +3,6 @@
 The residual that they correct keeps the model's dtype, and so do the accuracy of the answer and its bound.
 """
 
-from typing import Any
-
 import numpy as np
 from jax import Array
 
@@ -26,5 +24,5 @@ def corrects_in_float32(transitions: Storage, discount: Array) -> bool | None:
     return bool(float32_suffices(float(discount))) if is_concrete(discount) else None
 
 
-def float32_suffices(discount: Any) -> Array:
+def float32_suffices(discount: Array | float) -> Array | bool:
     return 1 - discount >= MIN_GAP

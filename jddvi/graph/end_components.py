@@ -181,10 +181,8 @@ def leading_to(pattern: Pattern, loops: Loops, states: Array) -> Array:
     def search(links: list[np.ndarray], *arrays: np.ndarray) -> np.ndarray:
         owners, signs, is_doomed, states = (x.ravel() for x in arrays)
         graph = Graph.of(links, owners, signs != BARRED, len(states))
-        ends, allowed = (
-            graph.nodes(states | ~is_doomed, False),
-            graph.nodes(True, signs != BARRED, inner=True),
-        )
+        ends = graph.nodes(states | ~is_doomed, False)
+        allowed = graph.nodes(True, signs != BARRED, inner=True)
         safe = graph.surely_reaching(ends, allowed)[0]
         return graph.states(graph.distances(graph.nodes(states, False), safe)) >= 0
 
@@ -247,8 +245,8 @@ def _analyse(links: list[np.ndarray], *arrays: np.ndarray) -> Loops:
         is_mixed = _have_pair(graph, labels, signs > 0) & ~is_unbounded
         if (is_mixed & is_doomed).any():
             is_open |= graph.by_pair(is_mixed & is_doomed) & (graph.pairs(labels) >= 0)
-            hopeful, _ = graph.surely_reaching(ends | graph.nodes(is_mixed, False), allowed)
-            is_undecided = is_doomed & graph.states(hopeful)
+            safe_if_mixed, _ = graph.surely_reaching(ends | graph.nodes(is_mixed, False), allowed)
+            is_undecided = is_doomed & graph.states(safe_if_mixed)
     flags = is_free, is_idle, is_sure, is_doomed, is_unbounded, is_mixed, is_undecided
     by_pair = [flags.reshape(shape) for flags in (is_free_move, leads_to_pay, is_open)]
     return Loops._make([groups, *flags, distances.astype(np.int32), *by_pair, fingerprint, None])

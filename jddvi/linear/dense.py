@@ -75,7 +75,7 @@ class Factors(NamedTuple):
 
         def peek(k: Array, table: Array) -> Pair:
             column, row = read(table, k, axis=1)[:, None], jnp.where(j > k, read(table, k)[None], 0)
-            return jnp.where(i > k, column, 0), divide(row, _total(row[0]))
+            return jnp.where(i > k, column, 0), divide(row, _sum(row[0]))
 
         def eliminate(_: Array, seen: Pair, table: Array) -> Array:
             return table + seen[0] * seen[1]
@@ -150,7 +150,7 @@ def _eliminated(probs: Array) -> Pair:
     return varying.fori_loop(1, len(probs), eliminate, start)
 
 
-def _total(x: Array) -> Array:
+def _sum(x: Array) -> Array:
     """`x.sum()` in one kernel instead of two, which lets XLA run the elimination without its scheduler."""
     zero = x.dtype.type(0)
     both = lax.reduce((x, x), (zero, zero), lambda a, b: (a[0] + b[0], a[1] + b[1]), [0])

@@ -74,10 +74,8 @@ class Iteration(LinearSolver):
         return lasting, passing
 
     def limit(self, chain: PolicyOperator, start: Array, trusted: Array) -> Limit:
-        u, tolerance = (
-            unit_roundoff(chain.dtype),
-            jnp.asarray(self.strictness * SHARES_ERROR[chain.dtype], chain.dtype),
-        )
+        u = unit_roundoff(chain.dtype)
+        tolerance = jnp.asarray(self.strictness * SHARES_ERROR[chain.dtype], chain.dtype)
         equation = _Linear.of(chain, None, transposed=True)
         raw, misplaced, change = self._iterate_shares(chain.transitions, equation, start, trusted, tolerance)
         is_found = jnp.isfinite(raw).all()
@@ -95,9 +93,8 @@ class Iteration(LinearSolver):
         rounding = (SUM_ROUNDINGS * u + chain.product_error) * image
         error = 2 * jnp.sum((jnp.abs(image - shares) + rounding) * times)
         error = divide(error, jnp.maximum(1 - excess - chain.product_error * longest, u))
-        error = jnp.fmin(error, change) + jnp.where(
-            roots.sum() > 1, misplaced + jnp.abs(shares - raw).sum(), 0
-        )
+        between_classes = jnp.where(roots.sum() > 1, misplaced + jnp.abs(shares - raw).sum(), 0)
+        error = jnp.fmin(error, change) + between_classes
         is_proven = (error <= tolerance) & (longest <= most_time) & (excess < 1)
         return Limit(jnp.where(is_proven, shares, jnp.nan), roots, jnp.array(False))
 

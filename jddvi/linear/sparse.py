@@ -92,6 +92,15 @@ class Classes(NamedTuple):
         return jnp.where(is_transient, reached, means)
 
 
+class _Attempt(NamedTuple):
+    """Whether an elimination is due and is the first, and what the first has found."""
+
+    is_due: Array
+    is_first: Array
+    shares: Array
+    roots: Array
+
+
 class SparseElimination(LinearSolver):
     """It fails if the factors need more than `fill` entries beyond the chain's own, or more than `most_work`.
 
@@ -167,25 +176,21 @@ class SparseElimination(LinearSolver):
         """If a product may have underflowed, it is rounded up once and down once. The results must agree."""
         rows, info = Rows.of(chain.transitions), np.finfo(chain.dtype)
 
-        def attempt(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-            _, is_first, first_shares, first_roots = carry
-            classes = self._classes(rows, jnp.where(is_first, info.tiny, 0))
+        def attempt(last: _Attempt) -> _Attempt:
+            classes = self._classes(rows, jnp.where(last.is_first, info.tiny, 0))
             shares, triangles = classes.limit(chain, start, transposed=True), classes.factors.triangles
             roots = classes.modes & triangles.is_complete
-            is_same = jnp.abs(shares - first_shares) <= info.eps**0.5 * jnp.abs(shares) + info.tiny**0.5
-            agrees = is_first | (is_same.all() & (roots.sum() == first_roots.sum()))
+            is_same = jnp.abs(shares - last.shares) <= info.eps**0.5 * jnp.abs(shares) + info.tiny**0.5
+            agrees = last.is_first | (is_same.all() & (roots.sum() == last.roots.sum()))
             is_sound = agrees & triangles.is_complete & jnp.isfinite(shares).all()
-            shares, roots = select(is_first, (shares, roots), (first_shares, first_roots))
-            is_doubtful = ((triangles.entries > 0) & (triangles.entries < least_pivot(chain.dtype))).any()
-            return (
-                is_first & is_sound & is_doubtful,
-                jnp.array(False),
-                jnp.where(is_sound, shares, jnp.nan),
-                roots,
-            )
+            shares, roots = select(last.is_first, (shares, roots), (last.shares, last.roots))
+            has_underflow = ((triangles.entries > 0) & (triangles.entries < least_pivot(chain.dtype))).any()
+            is_due = last.is_first & is_sound & has_underflow
+            return _Attempt(is_due, jnp.array(False), jnp.where(is_sound, shares, jnp.nan), roots)
 
-        first = jnp.array(True), jnp.array(True), start, jnp.zeros(len(start), bool)
-        return Limit(*varying.while_loop(lambda carry: carry[0], attempt, first)[2:], jnp.array(True))
+        first = _Attempt(jnp.array(True), jnp.array(True), start, jnp.zeros(len(start), bool))
+        last = varying.while_loop(lambda last: last.is_due, attempt, first)
+        return Limit(last.shares, last.roots, jnp.array(True))
 
     def _split(self, chain: PolicyOperator, tolerance: Array, vector: Array, *, transposed: bool) -> Pair:
         """D = (I − P*) N (I − P*), where N counts the visits until the chain reaches the mode of a class."""
@@ -228,10 +233,8 @@ class SparseElimination(LinearSolver):
         (size, width), dtype = rows.probs.shape, rows.probs.dtype
         places = jnp.arange(size, dtype=np.int32) if self.inverse is None else self.inverse
         columns = take(jnp.where(stopped, size, places), rows.next_states)
-        probs, scale = (
-            jnp.where(stopped[:, None], 0, rows.probs),
-            jnp.where(stopped, 1, rows.probs.sum(axis=1) / (1 - gap)),
-        )
+        probs = jnp.where(stopped[:, None], 0, rows.probs)
+        scale = jnp.where(stopped, 1, rows.probs.sum(axis=1) / (1 - gap))
         columns = jnp.pad(columns, ((0, 0), (0, 1)), constant_values=size)
         probs = jnp.concatenate([probs, jnp.where(stopped, 1, gap * scale)[:, None]], axis=1)
         triangles = factorize(

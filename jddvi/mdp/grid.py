@@ -64,10 +64,8 @@ class Grid:
     def to_coordinates(self, state: Numbers) -> tuple[Any, ...]:
         """The int32 coordinates of a state, or of an array of states."""
         state = _as_index(state, "state", self.num_states)
-        xp, strides = (
-            checks.namespace(state),
-            [math.prod(self.shape[i + 1 :]) for i in range(len(self.shape))],
-        )
+        xp = checks.namespace(state)
+        strides = [math.prod(self.shape[i + 1 :]) for i in range(len(self.shape))]
         unsigned = state.astype(np.uint32)  # whose division needs no care for signs
         return tuple(
             xp.where(state >= 0, (unsigned // stride % size).astype(np.int32), -1)[()]

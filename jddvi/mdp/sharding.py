@@ -170,9 +170,8 @@ def _look_up_rule(given: object, start: int, stop: int, num_states: int, normali
     if rewards.ndim == 1:
         rewards = np.broadcast_to(rewards[:, None], probs.shape[:2])
     if targets.dtype.kind in "iu" and targets.dtype.itemsize > 4:  # a bare cast could wrap them into range
-        targets = np.clip(targets, -1 if targets.dtype.kind == "i" else 0, functions.MAX_STATES).astype(
-            np.int32
-        )
+        lowest = -1 if targets.dtype.kind == "i" else 0
+        targets = np.clip(targets, lowest, functions.MAX_STATES).astype(np.int32)
     dtype = checks.float_type(probs, rewards)
     arrays = targets, checks.cast(probs, dtype), checks.cast_rewards(rewards, dtype)
     rule = Partial(_look_up, arrays, np.int32(start))

@@ -65,10 +65,8 @@ class AdaptiveDDVI(PyTree):
 
     @jax.jit  # or its loop would compile anew at every call outside `jit`
     def step(self, operator: PolicyOperator, state: AdaptiveState) -> AdaptiveState:
-        system, residual = (
-            System(operator.transitions, operator.discount, up_to_constant=True),
-            state.backup.residual,
-        )
+        system = System(operator.transitions, operator.discount, up_to_constant=True)
+        residual = state.backup.residual
         scale = lax.stop_gradient(span(residual))  # at unit size, no square overflows or underflows
         start = divide(residual - midrange(residual), scale)
         step, rest, _, basis = project(

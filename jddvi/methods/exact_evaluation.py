@@ -23,8 +23,6 @@ class ExactEvaluation(PyTree):
     def correction(self, operator: PolicyOperator, *_: object) -> tuple[Array, Array]:
         """The fixed point up to a constant."""
         assert operator.rewards is not None
-        residual, nowhere = (
-            operator.rewards - midrange(operator.rewards),
-            jnp.zeros(operator.num_states, bool),
-        )
+        residual = operator.rewards - midrange(operator.rewards)
+        nowhere = jnp.zeros(operator.num_states, bool)
         return self.linear.until(operator, nowhere, residual, jnp.array(True), False), jnp.int32(PRODUCTS)

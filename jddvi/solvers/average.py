@@ -51,7 +51,9 @@ class Average(Equation):
         values, faults = search.values, search.faults
         backup = self.operator.backup(values - midrange(values))
         chain, rounding = self.operator.linearize(backup).transitions, self.rounding(backup)
-        faults = when(search.is_stalled, lambda: self._lagging(backup, chain, rounding), otherwise=faults)
+        faults = when(
+            search.is_stalled, lambda: self._lower_gain_states(backup, chain, rounding), otherwise=faults
+        )
         low, high = extremes(backup.residual)
         system = System(Lazy(chain), jnp.ones_like(low), up_to_constant=True)
         evaluation = Evaluation(
@@ -78,7 +80,7 @@ class Average(Equation):
             + operator.underflow
         )
 
-    def _lagging(self, backup: Backup, chain: Storage, rounding: Array) -> Array:
+    def _lower_gain_states(self, backup: Backup, chain: Storage, rounding: Array) -> Array:
         """States that are proven to gain less than some others.
 
         No action leaves them, and their residuals are all below those of a set that the chain never leaves.

@@ -12,7 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jddvi._base import varying
-from jddvi._base.devices import deal
+from jddvi._base.devices import place_shares
 from jddvi._base.numerics import take
 from jddvi._base.pytree import PyTree
 from jddvi._base.types import EitherArray, T
@@ -227,7 +227,7 @@ class Storage(Product):
 
     def shares(self, mesh: Mesh) -> tuple["Storage", object]:
         """A form for each device's run of states, stacked along a first axis, and what all need whole."""
-        return jax.tree.map(lambda leaf: deal(leaf, self.state_axis, mesh), self), None
+        return jax.tree.map(lambda leaf: place_shares(leaf, self.state_axis, mesh), self), None
 
     def with_common(self, common: Any) -> "Storage":
         """One of the `shares`, with the part that they have in common."""

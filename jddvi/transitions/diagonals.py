@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from jddvi._base import varying
-from jddvi._base.devices import deal, run_starts
+from jddvi._base.devices import place_shares, run_starts
 from jddvi._base.numerics import stored, to_device
 from jddvi._base.pytree import static
 from jddvi.transitions.base import OrderedSweep, Storage, take_rows
@@ -101,7 +101,7 @@ class Diagonals(Storage):
 
     def shares(self, mesh: Mesh) -> tuple["Band", None]:
         starts = run_starts(self.num_states, mesh)
-        return Band(deal(self.probs, self.state_axis, mesh), self.offsets, starts), None
+        return Band(place_shares(self.probs, self.state_axis, mesh), self.offsets, starts), None
 
     def _choose(self, actions: Array) -> Array:
         if self.num_actions <= MAX_SELECTED:

@@ -212,10 +212,8 @@ class Pairs(Storage):
 
     def factors(self, rewards: np.ndarray | None) -> Factors:
         counts, widths = np.array(self.tiers).T
-        states, actions = (
-            np.repeat(np.asarray(self.order), np.repeat(widths, counts)),
-            np.asarray(self.actions),
-        )
+        states = np.repeat(np.asarray(self.order), np.repeat(widths, counts))
+        actions = np.asarray(self.actions)
         is_listed = actions != LEFT_OVER
         if self.is_open is not None:
             is_listed &= ~np.asarray(self.is_open)[states]

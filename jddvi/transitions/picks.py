@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jddvi._base.devices import deal, run_length
+from jddvi._base.devices import place_shares, run_length
 from jddvi._base.numerics import take
 from jddvi._base.pytree import static
 from jddvi.transitions.base import Storage
@@ -73,7 +73,7 @@ class Picks(Storage):
         return jnp.array(True)
 
     def shares(self, mesh: Mesh) -> tuple["Picks", None]:
-        return Picks(deal(self._table(), -2, mesh), run_length(self.num_states, mesh)), None
+        return Picks(place_shares(self._table(), -2, mesh), run_length(self.num_states, mesh)), None
 
     def _table(self, fn: Callable[[Array], Array] = lambda targets: targets) -> Array:
         """`fn` of each pair's target, as (S, A)."""

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jddvi._base.devices import deal, place, stack_shares
+from jddvi._base.devices import place, place_shares, stack_shares
 from jddvi._base.pytree import static
 from jddvi._base.types import T
 from jddvi.transitions.base import RowWrapper, Storage, dense_by_products
@@ -40,7 +40,7 @@ class Sharded(Storage):
         """Split the rows of a storage form, and their rewards (A, S) if there are any."""
         shares, common = storage.shares(mesh)
         common = jax.tree.map(lambda leaf: place(leaf, mesh), common)
-        rewards = None if rewards is None else deal(rewards, -1, mesh)
+        rewards = None if rewards is None else place_shares(rewards, -1, mesh)
         return cls(shares, common, rewards, storage.num_states, mesh)
 
     @property
@@ -68,7 +68,7 @@ class Sharded(Storage):
         return self.parts.row_width
 
     def with_rewards(self, rewards: Array) -> "Sharded":
-        return self.replace(rewards=deal(rewards, -1, self.mesh))
+        return self.replace(rewards=place_shares(rewards, -1, self.mesh))
 
     def map_rows(self, fn: Callable[..., T], values: Array, rewards: Array | None, *per_state: object) -> T:
         def local(

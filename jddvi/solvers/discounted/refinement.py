@@ -219,9 +219,8 @@ class Refiner(PyTree):
         answer = select(succeeded | (bound < first.error_bound), polished, first)
 
         # No greedy action's exact residual is below minus half of the margin.
-        rounding = (self.operator.product_error + 10 * u) * residuals.scale + self._own_rounding(
-            residuals.backup
-        )
+        product_rounding = (self.operator.product_error + 10 * u) * residuals.scale
+        rounding = product_rounding + self._own_rounding(residuals.backup)
         margin = criterion.ends.ignore(2 * jnp.maximum(rounding - residuals.total, 0))
         episodes_end = criterion.ends.any_terminal | (extremes(residuals.scale)[0] == 0)
         is_wanted = episodes_end & (bound > self.rule.tolerance(magnitude(now.values)))

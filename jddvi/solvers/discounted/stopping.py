@@ -113,10 +113,8 @@ class StoppingRule(PyTree):
         # To find the smallest of values that change sign would slow each step, so it is guessed.
         guess = certificate.size / (SPACING * self.criterion.operator.num_states)
         strict = self.bound_for_every_state(jnp.where(certificate.smallest > 0, certificate.smallest, guess))
-        tolerance, reachable = (
-            self.tolerance(certificate.size),
-            jnp.maximum(strict, REACH * certificate.floor),
-        )
+        tolerance = self.tolerance(certificate.size)
+        reachable = jnp.maximum(strict, REACH * certificate.floor)
         return self.criterion.aim(
             certificate, jnp.where(self.is_automatic, jnp.minimum(reachable, tolerance), tolerance)
         )

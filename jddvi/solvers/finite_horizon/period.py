@@ -1,7 +1,7 @@
 """One period of backward induction, and what it adds to the bound. docs/finite-horizon.md derives that."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +18,8 @@ from jddvi.graph.reach import avoiding, may_reach
 from jddvi.mdp.ends import Ends
 from jddvi.mdp.episodes import zero_at
 from jddvi.transitions import Slots
+
+_Softmax = tuple[Array, Array | None, Array, Array]  # TV, the doomed states, the policy and its logarithm
 
 
 class Level(PyTree):
@@ -77,8 +79,8 @@ class Period(PyTree):
 
     @classmethod
     def of(cls, control: ControlOperator, ends: Ends, policy: Array | None, sums: Array | None) -> "Period":
-        has_chain = policy is not None and policy.ndim == 1
-        return cls(control, ends, policy, _chain(control, policy) if has_chain else None, sums)
+        chain = _chain(control, policy) if policy is not None and policy.ndim == 1 else None
+        return cls(control, ends, policy, chain, sums)
 
     def back_up(self, later: Level) -> tuple[Level, tuple[Array, ...]]:
         """V = T(V' − c) + γc, and the greedy actions (S,), or the softmax policy and its logarithm (A, S).
@@ -159,16 +161,16 @@ class Period(PyTree):
         image, doomed, sizes = self._map_q(mean, values, doomed, self.policy)
         return image, doomed, zero_at(self.ends.terminal, sizes)
 
-    def _soft(self, values: Array, doomed: Array | None) -> tuple[Any, ...]:
+    def _soft(self, values: Array, doomed: Array | None) -> _Softmax:
         temperature = self.control.temperature
         assert temperature is not None
 
-        def soft(q: Array, allowed: Array, risky: Array | None) -> tuple[Any, ...]:
+        def soft(q: Array, allowed: Array, risky: Array | None) -> _Softmax:
             trapped = None if risky is None else (risky | ~allowed).all(axis=0)
             if trapped is not None:  # all allowed actions tie there
                 q = jnp.where(trapped[None] & allowed, 0, q)
-            value, *policy = soft_maximum(q, temperature, None)
-            return value, trapped, *policy
+            value, policy, log_policy = soft_maximum(q, temperature, None)
+            return value, trapped, policy, log_policy
 
         return self._map_q(soft, values, doomed)
 
@@ -202,7 +204,7 @@ def as_ones(sums: Array) -> Array:
     return 1 + (sums - lax.stop_gradient(sums))
 
 
-def _chain(control: ControlOperator, actions: Any) -> PolicyOperator:
+def _chain(control: ControlOperator, actions: Array) -> PolicyOperator:
     return cast(PolicyOperator, policy_operator(control, actions, jnp.array(True)))
 
 

@@ -44,6 +44,16 @@ class Stage(NamedTuple):
     own_rewards: Array | None  # (S, A), if others replace them
 
 
+class _Sweep(NamedTuple):
+    """Before period `t`: the `later` values, and the table of all so far and its bound, if they are kept."""
+
+    later: Level
+    is_valid: Array
+    t: Array
+    table: Array | None
+    bound: Array
+
+
 @quickly_compiled
 def plan_backward(problem: HorizonProblem) -> tuple[Plan, Array]:
     return _differentiable_sweep(problem)
@@ -89,14 +99,13 @@ def _sweep(problem: HorizonProblem, *, for_derivatives: bool) -> tuple[Plan, Arr
         level, decision = period.back_up(later)
         return level, valid & is_valid, tuple(visible(mdp, x.T) for x in decision)
 
-    def step(carry: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Any]:
-        later, valid, t, table, worst = carry
-        level, valid, decision = back_up(later, valid, t)
-        if table is None:
-            return (level, valid, t - 1, None, worst), None
+    def step(now: _Sweep, _: None) -> tuple[_Sweep, tuple[Array, ...] | None]:
+        level, valid, decision = back_up(now.later, now.is_valid, now.t)
+        if now.table is None:
+            return _Sweep(level, valid, now.t - 1, None, now.bound), None
         # Written in place, since joining the final values to the others would copy them all.
-        table = lax.dynamic_update_index_in_dim(table, visible(mdp, level.shown()), t, 0)
-        return (level, valid, t - 1, table, jnp.maximum(worst, level.error)), decision
+        table = lax.dynamic_update_index_in_dim(now.table, visible(mdp, level.shown()), now.t, 0)
+        return _Sweep(level, valid, now.t - 1, table, jnp.maximum(now.bound, level.error)), decision
 
     control, valid = last_stage.control, jnp.isfinite(final.error)
     if not models.varies or horizon == 0:  # otherwise each period checks its own
@@ -107,12 +116,14 @@ def _sweep(problem: HorizonProblem, *, for_derivatives: bool) -> tuple[Plan, Arr
         decisions = [jnp.zeros(shape, mdp.dtype)] * 2 if control.is_soft else [jnp.zeros(shape[:2], np.int32)]
     elif problem.first_period_only:
         # The first period stands apart, so that the compiler can drop the policies of the others.
-        (level, valid, *_), _ = varying.scan(step, (final, valid, last, None, bound), length=horizon - 1)
-        level, valid, decision = back_up(level, valid, jnp.int32(0))
+        end, _ = varying.scan(step, _Sweep(final, valid, last, None, bound), length=horizon - 1)
+        level, valid, decision = back_up(end.later, end.is_valid, jnp.int32(0))
         values, bound, decisions = visible(mdp, level.shown())[None], level.error, [x[None] for x in decision]
     else:
-        start = final, valid, last, jnp.broadcast_to(values, (horizon + 1, mdp.num_states)), bound
-        (_, valid, _, values, bound), decisions = varying.scan(step, start, length=horizon, reverse=True)
+        start = _Sweep(final, valid, last, jnp.broadcast_to(values, (horizon + 1, mdp.num_states)), bound)
+        end, decisions = varying.scan(step, start, length=horizon, reverse=True)
+        assert end.table is not None
+        valid, values, bound = end.is_valid, end.table, end.bound
 
     # A factor, and not `where`, so that the derivatives are NaN too.
     is_sound = valid & jnp.isfinite(bound)
@@ -145,6 +156,5 @@ def _with_rewards(control: ControlOperator, own: Any, given: Array) -> tuple[Con
     """The operator with one period's rewards (S, A), and whether they are valid."""
     is_kept = own == -jnp.inf if control.terminal is None else (own == -jnp.inf) | control.terminal[:, None]
     rewards = jnp.where(is_kept, own, given)
-    return control.replace(rewards=rewards), (rewards < jnp.inf).all() & (rewards > -jnp.inf).any(
-        axis=1
-    ).all()
+    is_valid = (rewards < jnp.inf).all() & (rewards > -jnp.inf).any(axis=1).all()
+    return control.replace(rewards=rewards), is_valid

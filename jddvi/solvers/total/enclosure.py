@@ -250,10 +250,9 @@ class Encloser(PyTree):
         # A higher cost of each step rules out the policies that are too slow to evaluate.
         widens = is_lower & ~holds & ~jnp.isfinite(run.low).all()
         widens &= WIDENING * run.slack < jnp.maximum(magnitude(solved.best), solved.size) / LEAST_HORIZON
-        # An exact solver can prove an upper bound even for a policy that lingers, and that one is loose.
-        lingers = magnitude(run.high - solved.best) > jnp.maximum(
-            tolerance, PLATEAU * magnitude(solved.best - run.low)
-        )
+        # An exact solver proves an upper bound even for a policy that hardly ever ends, but a loose one.
+        usual_width = jnp.maximum(tolerance, PLATEAU * magnitude(solved.best - run.low))
+        is_loose = magnitude(run.high - solved.best) > usual_width
         could_gain = (solved.size > solved.rounding) & (solved.size <= run.most_slack / 2)
         tightens = (bound > tolerance) & could_gain & (run.slack < 2 * least_slack) & ~self.limits.end(solved)
 
@@ -262,9 +261,9 @@ class Encloser(PyTree):
                 is_values & has_solution,
                 widens,
                 is_lower & holds,
-                is_upper & (~holds | lingers) & ~run.merges,
+                is_upper & (~holds | is_loose) & ~run.merges,
                 is_upper & tightens,
-                is_upper & holds & self._blurs_small_values(run),
+                is_upper & holds & self._needs_bound_by_state(run),
             ],
             [
                 Phase.LOWER,
@@ -289,11 +288,11 @@ class Encloser(PyTree):
             merges=run.merges | (phase == Phase.MERGING),
         )
 
-    def _blurs_small_values(self, run: Enclosure) -> Array | bool:
+    def _needs_bound_by_state(self, run: Enclosure) -> Array | bool:
         """Whether the lower bound is too coarse to tell the best action in a state whose value is small."""
         if self.total.quotient.num_actions == 1:
             return False
         values = run.solved.best
         sizes, is_open = jnp.abs(values), ~self.total.is_known
-        is_blurred = values - run.low > RELATIVE_TOLERANCE[values.dtype] * sizes
-        return self.limits.is_automatic & (is_open & is_blurred & (sizes < SMALL * magnitude(values))).any()
+        is_coarse = values - run.low > RELATIVE_TOLERANCE[values.dtype] * sizes
+        return self.limits.is_automatic & (is_open & is_coarse & (sizes < SMALL * magnitude(values))).any()

@@ -81,7 +81,9 @@ class Quotient(Equation):
             best, *tied = maximum(rewards + expected, slots.states, sizes[None])
             return best, *map(slots.action_in, tied)
 
-        best, *actions = self.transitions.reduce_rows(greedy, values, self.rewards, jnp.abs(values))
+        best, actions, trial_actions = self.transitions.reduce_rows(
+            greedy, values, self.rewards, jnp.abs(values)
+        )
         own, stops = jnp.maximum(best, self.stop) + self.bonus, self.stop > best
         states, last = jnp.arange(len(values), dtype=jnp.int32), np.int32(len(values) - 1)
 
@@ -91,7 +93,7 @@ class Quotient(Equation):
             return image, exit_states, take(stops, exit_states)
 
         image, exit_states, stops = when(self.has_groups, best_of_groups, otherwise=(own, states, stops))
-        return Choice(image, *actions, exit_states, stops)  # type: ignore[call-arg]
+        return Choice(image, actions, trial_actions, exit_states, stops)
 
     def highest(self, array: Array) -> Array:
         """For each state, the greatest entry in its group."""
@@ -173,9 +175,8 @@ class Quotient(Equation):
         A stationary distribution gives the residual the same mean after any number of steps of the chain.
         """
         smooth = varying.fori_loop(0, SMOOTHING, lambda _, x: (x + chain.expect(x)[0]) / 2, residual)
-        error = rounding + 2 * SMOOTHING * (self.product_error + unit_roundoff(residual.dtype)) * magnitude(
-            residual
-        )
+        step_error = self.product_error + unit_roundoff(residual.dtype)
+        error = rounding + 2 * SMOOTHING * step_error * magnitude(residual)
         outside = stops | ~self._may_pay | ~(smooth > error)
         return ~ancestors(chain, outside)
 

@@ -19,11 +19,8 @@ from jddvi.solvers.total.enclosure import Enclosure
 from jddvi.transitions import Successors
 from jddvi.transitions.base import listed_width
 
-LEAST_STATES, MOST_SHARE, MOST_WIDTH = (
-    4096,
-    1 / 4,
-    64,
-)  # for the smaller problem to repay its copy of the rows
+# For the smaller problem to repay its copy of the rows:
+LEAST_STATES, MOST_SHARE, MOST_WIDTH = 4096, 1 / 4, 64
 
 
 class Restriction(NamedTuple):
@@ -56,11 +53,9 @@ class Restriction(NamedTuple):
 @quickly_compiled
 def restrict(total: Total, run: Enclosure, restriction: Restriction) -> tuple[Total, Enclosure]:
     """For a run that has not begun."""
-    (kept, places), quotient, transitions = (
-        jax.tree.map(jnp.asarray, restriction),
-        total.quotient,
-        total.quotient.transitions,
-    )
+    kept, places = jax.tree.map(jnp.asarray, restriction)
+    quotient = total.quotient
+    transitions = total.quotient.transitions
     own = jnp.arange(len(kept), dtype=np.int32)
     over_actions = jax.vmap(transitions.successors, (None, 0))
     next_states, probs = jax.vmap(over_actions, (0, None))(
