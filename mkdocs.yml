@@ -33,6 +33,7 @@ nav:
       - linear-solvers.md
       - paper.md
       - architecture.md
+      - xla.md
   - Evidence:
       - benchmark.md
       - benchmark-criteria.md
