@@ -15,7 +15,7 @@ from jddvi.mdp.structure import model_pattern
 from jddvi.solvers.total.criterion import Total
 from tests import catalog
 from tests.solvers import enumeration
-from tests.solvers.enumeration import A, Model, S, best, distance
+from tests.solvers.enumeration import A, Chain, Model, S, distance
 
 ENCODINGS = "terminal values", "rewards"
 
@@ -58,7 +58,7 @@ def test_bounds_and_policies_in_exact_arithmetic(dtype, encoding):
     for seed in range(50):
         rng = np.random.default_rng(seed)
         model = Model(mdp := draw_reachability(rng, dtype, encoding))
-        truth = best([model.chain(policy).totals() for policy in model.policies()])
+        truth = model.optimum(Chain.totals)
         found, is_sure = jddvi.solve(mdp), np.asarray(mdp.stored_loops.is_sure)
         assert found.converged or dtype == np.float32
         assert distance(found.values, truth) <= float(found.error_bound)

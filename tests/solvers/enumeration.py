@@ -10,6 +10,7 @@ from tests import catalog
 
 S, A, B = 6, 2, 2
 STATES = np.arange(S)
+_OPTIMA = {}  # each linear solver is tested on the same models
 
 
 def draw_rows(rng):
@@ -63,8 +64,13 @@ class Model:
         self.rewards, self.dense = exact(np.where(self.allowed, rewards, 0)), dense / np.where(sums, sums, 1)
         self.worth = np.zeros(len(dense)) if mdp.terminal_values is None else np.asarray(mdp.terminal_values)
 
-    def policies(self):
-        return map(np.array, itertools.product(*map(np.flatnonzero, self.allowed)))
+    def optimum(self, criterion):
+        """The `best` of `Chain.totals` or `Chain.gains` over all policies."""
+        key = criterion, *(tuple(x.ravel()) for x in (self.allowed, self.rewards, self.dense, self.worth))
+        if key not in _OPTIMA:
+            policies = map(np.array, itertools.product(*map(np.flatnonzero, self.allowed)))
+            _OPTIMA[key] = best([criterion(self.chain(policy)) for policy in policies])
+        return _OPTIMA[key]
 
     def chain(self, policy):
         weights = exact(np.eye(self.allowed.shape[1])[policy] if policy.ndim == 1 else policy)

@@ -8,7 +8,7 @@ import pytest
 import jddvi
 from jddvi import Status
 from tests.solvers import enumeration
-from tests.solvers.enumeration import Model, S, best, distance, exact
+from tests.solvers.enumeration import Chain, Model, S, distance, exact
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning"),
@@ -29,7 +29,7 @@ def check_control(seed, dtype, form="successors"):
     mdp = enumeration.draw_model(rng, dtype, form)
     model, limits = Model(mdp), enumeration.draw_limits(rng, mdp)
     found = jddvi.solve_average(mdp, **limits)
-    check_gain(found, best([model.chain(policy).gains() for policy in model.policies()]), limits)
+    check_gain(found, model.optimum(Chain.gains), limits)
     assert distance(found.gain, model.chain(np.asarray(found.policy)).gains()) <= float(found.error_bound)
     return found.status
 

@@ -8,7 +8,7 @@ import pytest
 import jddvi
 from jddvi import Status
 from tests.solvers import enumeration
-from tests.solvers.enumeration import Model, best, distance
+from tests.solvers.enumeration import Chain, Model, distance
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jddvi.ConvergenceWarning"),
@@ -31,7 +31,7 @@ def check_control(seed, dtype, form="successors"):
     rng = np.random.default_rng(seed)
     mdp = enumeration.draw_model(rng, dtype, form)
     model, limits = Model(mdp), enumeration.draw_limits(rng, mdp)
-    truth = best([model.chain(policy).totals() for policy in model.policies()])
+    truth = model.optimum(Chain.totals)
     found = jddvi.solve(mdp, **limits)
     check_values(found, truth, may_fall_short="max_steps" in limits or dtype == np.float32)
     attained = model.chain(np.asarray(found.policy)).totals()
@@ -56,7 +56,7 @@ def check_evaluation(seed, dtype):
 def check_intervals(seed, dtype):
     rng = np.random.default_rng(seed)
     model = Model(mdp := enumeration.draw_model(rng, dtype))
-    truth = best([model.chain(policy).totals() for policy in model.policies()])
+    truth = model.optimum(Chain.totals)
     low, high = (np.asarray(end).tolist() for end in jddvi.value_bounds(mdp, rng.normal(size=len(truth))))
     assert all(lo <= true <= hi or true != true for lo, true, hi in zip(low, truth, high, strict=True))
     return np.isfinite([low, high]).all()
