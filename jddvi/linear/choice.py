@@ -22,6 +22,7 @@ from jddvi.transitions.base import listed_width, row_matrix
 
 # Work counts the entries that an elimination touches, at a few nanoseconds each.
 PRODUCT_WORK = 1 / 4  # for each entry of a product
+FEW_ACTIONS = 4  # with more, an iteration's backups cost more than its products
 SMALL, MODEST = 64, 256  # states that are eliminated, however wide: for each policy of a search, and once
 MOST_WORK, MOST_FILL = 2e9, 2**25  # where the iteration fails
 TRIAL_PRODUCTS, TRIAL_FILL = 200, 2**19  # are risked on an elimination whose cost is not known
@@ -40,10 +41,14 @@ class Analysis(NamedTuple):
     has_tried_rows: bool
 
 
-def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> LinearSolver:
+def linear_solver(
+    mdp: MDP, solved: Storage, *, mixes: bool, searches: bool, improves: bool = False, wasted: int = 0
+) -> LinearSolver:
     """For the chain of any policy, which `mixes` actions or not. If it `searches`, it solves many of them.
 
     `solved` has the model's transitions in the form that is solved, which may have a sink as one more state.
+    If it `improves` the policy of a total reward, an iteration also pays for many backups. One that has
+    `wasted` some products gives way to an elimination that costs no more.
     """
     size, most_dense = solved.num_states, SMALL if searches else MODEST
     if size <= SMALL and solved.devices is None:
@@ -60,7 +65,9 @@ def linear_solver(mdp: MDP, solved: Storage, *, mixes: bool, searches: bool) -> 
         fill = 1 << max(int(order.fill), 8 * size).bit_length()
         sparse = SparseElimination(places[0], places[1], np.float32(np.inf), fill)
         is_affordable = order.work <= MOST_WORK and order.fill <= MOST_FILL + 4 * entries
-        if is_affordable and _is_narrow(order, float(product_work)):
+        backups = max(1, solved.num_actions / FEW_ACTIONS) if improves else 1
+        is_cheaper = _is_narrow(order, float(product_work) * backups)
+        if is_affordable and (is_cheaper or order.work < wasted * product_work):
             return sparse
 
     if size <= most_dense and solved.devices is None:

@@ -70,7 +70,9 @@ class Problem(PyTree):
         mixes = temperature is not None or is_stochastic(policy)
         if mdp.is_undiscounted:
             rows = ordered_rows(mdp) if policy is None and traits_of(method).cannot_diverge else None
-            linear = linear_solver(mdp, solved.transitions, mixes=mixes, searches=True)
+            linear = linear_solver(
+                mdp, solved.transitions, mixes=mixes, searches=True, improves=policy is None
+            )
             return problem.replace(linear=linear, ordered_rows=rows)
         if may_eliminate and (direct := direct_solver(mdp, solved.transitions, mixes=mixes)):
             return problem.replace(

@@ -190,3 +190,14 @@ def test_an_evaluation_improves_the_action_of_a_state_with_a_tiny_value(dtype, c
     options = {"terminal": [False, False, True, True], "terminal_values": goal}
     mdp = jddvi.MDP.from_dense(np.array(rows, dtype), np.zeros(4, dtype), 1, **options)
     assert [jddvi.evaluate(mdp, [action, 0, 0, 0]).policy[0] for action in range(3)] == [2, 2, 2]
+
+
+@pytest.mark.parametrize(("limit", "is_watched"), [(20, False), (100, False), (100, True)])
+def test_a_fair_gambler_wins_in_proportion_to_the_fortune(limit, is_watched):
+    """All stakes tie. The narrow model is eliminated at once, and the wide one when iteration has failed."""
+    reports = []
+    found = jddvi.solve(episodic.gambler(2000, limit, 0.5).mdp(), progress=is_watched and reports.append)
+    assert found.converged and (limit > 20 or found.num_steps < 5)
+    assert np.abs(found.values[:-1] - np.arange(2000) / 2000).max() <= found.error_bound < 1e-7
+    counts = [(report.num_steps, report.num_matvecs) for report in reports]
+    assert counts == sorted(counts) and bool(counts) == is_watched

@@ -15,9 +15,12 @@ from jddvi._base.pytree import stop_gradient
 from jddvi.bellman import Operator
 from jddvi.bellman.builders import chain_without_discount, operator_without_discount
 from jddvi.graph.end_components import Loops, Pattern, leading_to
+from jddvi.linear.base import LinearSolver
+from jddvi.linear.choice import linear_solver
 from jddvi.linear.iteration import Iteration
 from jddvi.linear.ordered import OrderedRows
 from jddvi.mdp.ends import Ends
+from jddvi.mdp.policies import is_stochastic
 from jddvi.mdp.stored import pad_states, visible
 from jddvi.methods.stepping import traits_of
 from jddvi.solvers.implicit import Split, fixed_point
@@ -82,19 +85,49 @@ def _enclose_on_host(
     if checkpoint is not None and (saved := checkpoint.load()) is not None:
         bare = bare.replace(initial_values=visible(problem.mdp, saved))
     pattern, loops, transitions = analyse(problem.mdp, problem.policy)
-    total, run = _start(bare, loops)
+    total, first = _start(bare, loops)
     encloser = Encloser(total.on(transitions), limits, problem.method, problem.linear, problem.ordered_rows)
-    iterates = problem.linear.is_exact is not True and not monitor.is_watching
-    if iterates and (restriction := Restriction.of(encloser.total)) is not None:
+
+    def ended(encloser: Encloser, run: Enclosure) -> Enclosure:
+        while (phase := int(run.phase)) != Phase.OVER:
+            run = encloser.merge(run, pattern) if phase == Phase.MERGING else run
+            run = run_on_host(encloser, run, monitor.listener, checkpoint)
+        return run
+
+    iterates = problem.linear.is_exact is not True
+    run = _shortcut(encloser, first, cyclic_rows) if iterates and not monitor.is_watching else first
+    run = ended(encloser, run)
+    if iterates and not _is_enclosed(run) and (exact := _second_solver(problem, encloser, run)) is not None:
+        second, search = encloser.replace(linear=exact), first.search.replace(num_steps=run.solved.num_steps)
+        again = ended(second, first.replace(search=search, num_matvecs=run.total_matvecs))
+        encloser, run = (second, again) if _is_enclosed(again) else (encloser, run)
+    return encloser, _with_all_unbounded(encloser, run, pattern)
+
+
+def _shortcut(encloser: Encloser, run: Enclosure, cyclic_rows: OrderedRows | None) -> Enclosure:
+    """A run that has not begun, taken as far as a smaller problem or ordered sweeps can take it."""
+    if (restriction := Restriction.of(encloser.total)) is not None:
         small, run = restrict(encloser.total, run, restriction)
         run = run_on_host(encloser.replace(total=small, linear=Iteration()), run, None)
-        run = extend(encloser.total, run, restriction)
-    elif iterates and cyclic_rows is not None:
-        run = enclose_by_sweeps(encloser, cyclic_rows, run.search.values) or run
-    while (phase := int(run.phase)) != Phase.OVER:
-        run = encloser.merge(run, pattern) if phase == Phase.MERGING else run
-        run = run_on_host(encloser, run, monitor.listener, checkpoint)
-    return encloser, _with_all_unbounded(encloser, run, pattern)
+        return extend(encloser.total, run, restriction)
+    if cyclic_rows is None:
+        return run
+    return enclose_by_sweeps(encloser, cyclic_rows, run.search.values) or run
+
+
+def _is_enclosed(run: Enclosure) -> bool:
+    return all(np.isfinite(end).all() for end in (run.low, run.high))
+
+
+def _second_solver(problem: Problem, encloser: Encloser, run: Enclosure) -> LinearSolver | None:
+    """Elimination, if it is affordable, and neither the model nor `max_steps` can be why no bound holds."""
+    total, mdp = encloser.total, problem.mdp
+    may_have_none = np.any([total.loops.is_mixed, total.loops.is_unbounded, run.solved.faults])
+    if may_have_none or encloser.limits.has_max_steps or not total.is_valid:
+        return None
+    mixes, wasted = is_stochastic(problem.policy), int(run.total_matvecs)
+    solver = linear_solver(mdp, mdp.transitions, mixes=mixes, searches=True, wasted=wasted)
+    return solver if solver.is_exact is True else None
 
 
 @quickly_compiled
