@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jddvi._base import varying
 from jddvi._base.devices import place_shares, run_starts
+from jddvi._base.entry import HAS_QUICK_OPTIONS
 from jddvi._base.numerics import stored, to_device
 from jddvi._base.pytree import static
 from jddvi.transitions.base import OrderedSweep, Storage, take_rows
@@ -60,7 +61,8 @@ class Diagonals(Storage):
         return Diagonals(probs, tuple(-offset for offset in self.offsets))
 
     def sweeps(self, rhs: Array, discount: Array, x: Array, count: Array | int) -> tuple[Array, Array]:
-        if isinstance(count, int) and count % 2:
+        # After jaxlib 0.10, writing into a padded vector is slower than padding anew.
+        if not HAS_QUICK_OPTIONS or (isinstance(count, int) and count % 2):
             return super().sweeps(rhs, discount, x, count)
 
         # Two padded vectors take turns, so that no sweep has to pad or to copy one.
