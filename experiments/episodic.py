@@ -26,6 +26,9 @@ class Episodic(NamedTuple):
         next_states, probs, rewards = (x[order] for x in self.table[:3])
         return Episodic(workload(np.argsort(order)[next_states], probs, rewards, 1.0), self.terminal[order])
 
+    def random_order(self) -> np.ndarray:
+        return np.random.default_rng(0).permutation(len(self.terminal))
+
 
 def episodic(next_states: np.ndarray, probs: ArrayLike, rewards: ArrayLike, terminal: np.ndarray) -> Episodic:
     table = workload(next_states, probs, rewards, 1.0)

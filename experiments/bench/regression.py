@@ -10,18 +10,17 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Collection, Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
 import jddvi
-from experiments.bench import ours
+from experiments.bench.isolated import Failure, run_isolated, start_jax
 from experiments.bench.pages import ROOT, table
-from experiments.bench.problems import PROBLEMS, TOLERANCE, load
 from experiments.bench.timing import timed
-from experiments.workloads import SUITE
+from experiments.bench.warm_calls import PARTS
 
 LEAST_TURNS, SECONDS = 5, 1.0
 
@@ -46,32 +45,44 @@ def import_revision(revision: str) -> Any:
             sys.modules.update(current)
 
 
-def compare(solvers: list[Callable[[float | None], Any]], tol: float | None) -> list[str]:
+def compare(revision: str, part: str, case: Any) -> list[str]:
     """The cells of one row of the table."""
-    first = [timed(solve, tol) for solve in solvers]
-    turns: list[list[float]] = []
+    start_jax()
+    prepare, _ = PARTS[part]
+    calls = [prepare(library, case) for library in (import_revision(revision), jddvi)]
+
+    def turn() -> tuple[tuple[float, ...], tuple[Any, ...]]:
+        seconds, results = zip(*(timed(lambda c: jax.block_until_ready(c()), c) for c in calls), strict=True)
+        return seconds, results
+
+    first, results = turn()
+    turns: list[tuple[float, ...]] = []
     while len(turns) < LEAST_TURNS or np.sum(turns) < SECONDS:
-        turns.append([timed(solve, tol)[0] for solve in solvers])
+        turns.append(turn()[0])
     ratio = np.median([now / then for then, now in turns])
-    products = " → ".join(f"{int(np.sum(solution.num_matvecs)):,}" for _, solution in first)
-    return [f"{ratio:.2f}", products, f"{first[0][0]:.2g} → {first[1][0]:.2g}"]
+    products = (f"{np.sum(result.num_matvecs):,}" for result in results if hasattr(result, "num_matvecs"))
+    now = np.median(turns, axis=0)[1]
+    return [f"{now:.2g}", f"{ratio:.2f}", " → ".join(products), f"{first[0]:.2g} → {first[1]:.2g}"]
 
 
-def comparison(revision: str, problems: Iterable[str]) -> str:
-    libraries, rows = (import_revision(revision), jddvi), []
-    for name in problems:
-        problem = load(name)
-        solvers: list[Callable[[float | None], Any]] = [
-            partial(ours.solver(library, problem), ours.builder(library, problem)()) for library in libraries
-        ]
-        rows += [[name, f"{tol or 'none'}", *compare(solvers, tol)] for tol in (TOLERANCE, None)]
-    return table(("problem", "tol", "warm time, now ÷ then", "products", "first call s"), rows)
+def comparison(revision: str, parts: Iterable[str], problems: Collection[str] = ()) -> str:
+    """Each row has a process of its own."""
+    rows = []
+    for part in parts:
+        for case in (case for case in PARTS[part][1] if not problems or str(case) in problems):
+            cells = run_isolated(compare, revision, part, case, limit=None)
+            rows.append([part, str(case), *([cells.reason] if isinstance(cells, Failure) else cells)])
+            print(*rows[-1], sep="\t", file=sys.stderr)
+    if not rows:
+        raise SystemExit(f"these parts have no problem named {' or '.join(problems)}")
+    return table(("part", "problem", "warm s", "now ÷ then", "products", "first call s"), rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("revision")
-    parser.add_argument("--problems", nargs="+", default=list(SUITE), choices=list(PROBLEMS), metavar="NAME")
+    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=list(PARTS), help="by default all")
+    parser.add_argument("--problems", nargs="+", default=(), metavar="NAME", help="by default all")
     print(comparison(**vars(parser.parse_args())))
 
 

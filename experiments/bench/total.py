@@ -78,7 +78,7 @@ def compare(model: Episodic, patience: float = PATIENCE) -> Result:
     )
     if isinstance(reference, Failure):
         return Result(Duel(Run("", f"unchecked: the reference {reference.reason}")))
-    order = np.random.default_rng(0).permutation(len(reference))
+    order = model.random_order()
     model, reference = model.reordered(order), reference[order]
     pairs = Pairs.of(model.table)
     ours = duel.in_fork(_ours, model).judged(reference)

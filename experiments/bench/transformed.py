@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -53,17 +54,18 @@ def inputs(call: str) -> tuple[np.ndarray, np.ndarray]:
     return probs, rewards
 
 
-def function_of(call: str, is_ours: bool = True) -> Callable[[Array], Array]:
-    """What a call makes of its rewards. This builds the model."""
+def function_of(call: str, library: Any = jddvi) -> Callable[[Array], Array]:
+    """What a call makes of its rewards, by hand if `library` is None. This builds the model."""
     (probs, rewards), temperature = inputs(call), TEMPERATURE if "soft" in call else None
     values: Callable[[Array], Array] = partial(by_hand, probs, temperature=temperature)
-    if is_ours:
+    if library is not None:
         terminal = np.arange(SIZE) == 0 if "total" in call else None
-        mdp = jddvi.MDP.from_dense(probs, rewards[0], DISCOUNT if terminal is None else 1, terminal=terminal)
-        values = partial(_ours, call, mdp, temperature)
+        discount = DISCOUNT if terminal is None else 1
+        mdp = library.MDP.from_dense(probs, rewards[0], discount, terminal=terminal)
+        values = partial(_ours, library, call, mdp, temperature)
     fn = jax.grad(lambda rewards: values(rewards)[0]) if "grad" in call else values
     fn = jax.vmap(fn) if "vmap" in call else fn
-    return jax.jit(fn) if "jit" in call or not is_ours else fn
+    return jax.jit(fn) if "jit" in call or library is None else fn
 
 
 def argument_of(call: str) -> Array:
@@ -74,7 +76,7 @@ def argument_of(call: str) -> Array:
 def seconds(call: str, is_ours: bool) -> tuple[float, float]:
     """To the first result, with building the model, and to a later one."""
     argument = argument_of(call)
-    building, fn = timed(function_of, call, is_ours)
+    building, fn = timed(function_of, call, jddvi if is_ours else None)
     times = [timed(lambda: fn(argument).block_until_ready())[0] for _ in range(12)]
     return building + times[0], min(times)
 
@@ -93,12 +95,12 @@ def blocks() -> dict[str, str]:
     }
 
 
-def _ours(call: str, mdp: jddvi.MDP, temperature: float | None, rewards: Array) -> Array:
+def _ours(library: Any, call: str, mdp: jddvi.MDP, temperature: float | None, rewards: Array) -> Array:
     if "shares" in call:
-        return jddvi.stationary_distribution(mdp, rewards.argmax(1))
+        return library.stationary_distribution(mdp, rewards.argmax(1))
     mdp = mdp.replace(rewards=rewards)
     return (
-        jddvi.solve_average(mdp).gain
+        library.solve_average(mdp).gain
         if "average" in call
-        else jddvi.solve(mdp, temperature=temperature).values
+        else library.solve(mdp, temperature=temperature).values
     )

@@ -31,7 +31,7 @@ def test_loops_and_operations(call):
 @pytest.mark.parametrize("call", ["jit", "jit, vmap, grad, soft"])
 def test_the_solver_by_hand_computes_the_same(call):
     ours, theirs = (
-        transformed.function_of(call, is_ours)(transformed.argument_of(call)) for is_ours in (True, False)
+        transformed.function_of(call, library)(transformed.argument_of(call)) for library in (jddvi, None)
     )
     np.testing.assert_allclose(ours, theirs, rtol=1e-3, atol=1e-3)
 
