@@ -26,7 +26,7 @@ QUICK_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
-HAS_QUICK_OPTIONS = jaxlib.version.__version__.startswith("0.10.")
+IS_JAXLIB_0_10 = jaxlib.version.__version__.startswith("0.10.")
 
 
 def transferring(fn: Callable[P, T]) -> Callable[P, T]:
@@ -102,7 +102,7 @@ def _compiles_quickly(tree: object) -> bool:
     def can_tell(node: object) -> bool:
         return hasattr(type(node), "compiles_quickly")
 
-    if not HAS_QUICK_OPTIONS or is_transformed() or jax.default_backend() != "cpu":
+    if not IS_JAXLIB_0_10 or is_transformed() or jax.default_backend() != "cpu":
         return False
     return next((node.compiles_quickly for node in jax.tree.leaves(tree, can_tell) if can_tell(node)), False)
 

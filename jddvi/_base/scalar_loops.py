@@ -2,7 +2,8 @@
 
 XLA's compiler for CPUs turns a nest of such loops into one native function that updates its arrays in place,
 at a few nanoseconds for each round. A loop whose nest touches about 1 KB, or holds a scatter, is run
-operation by operation instead, a hundred times slower, and so is any loop on an accelerator.
+operation by operation instead, a hundred times slower, and so is any loop on an accelerator. After jaxlib
+0.10, so is a loop with more than eight kernels, of which an inner loop or a branch counts as one.
 """
 
 import functools

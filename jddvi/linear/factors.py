@@ -61,7 +61,8 @@ class _Progress(NamedTuple):
     row: Array
     end: Array
     work: Array
-    dense: Array
+    dense: Array  # all 0. This and `listed` are the room for a `_Row`.
+    listed: Array
     columns: Array
     entries: Array
     bounds: Array
@@ -77,51 +78,53 @@ def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, c
     def eliminate(done: _Progress, row: _Row) -> _Row:
         """Add the entries that are due, and take the lowest column left. If that is in L, its U is due."""
 
-        def peek(e: Array, state: Triple) -> tuple[Array, Array]:
-            return (j := read(state[1], e)), read(state[2], j)
+        def peek(e: Array, state: Triple) -> Array:
+            return read(state[2], read(done.columns, e))
 
-        def add(e: Array, seen: tuple[Array, Array], state: Triple) -> Triple:
-            (j, old), (end, columns, dense), entry = seen, state, read(done.entries, e)
+        def add(e: Array, old: Array, state: Triple) -> Triple:
+            (end, columns, dense), j, entry = state, read(done.columns, e), read(done.entries, e)
             term = lax.select((entry > 0) & (j != done.row), lax.max(row.multiplier * entry, floor), zero)
             return end + _count((term > 0) & (old == 0)), write(columns, end, j), write(dense, j, old + term)
 
         def lower(e: Array, least: tuple[Array, Array]) -> tuple[Array, Array]:
             return lax.min(j := read(columns, e), least[0]), lax.select(j < least[0], e, least[1])
 
+        def pivot_on(k: Array, place: Array, row: _Row) -> _Row:
+            is_root = (pivot := read(done.pivots, k)) == 0
+            return row._replace(
+                first=lax.select(is_root, to_sink, read(done.bounds, 2 * k + 1)),
+                last=lax.select(is_root, to_sink + 1, read(done.bounds, 2 * k + 2)),
+                multiplier=read(row.dense, k) / lax.select(is_root, one, pivot),
+                rest=row.rest + 1,
+                columns=write(write(row.columns, place, read(row.columns, row.rest)), row.rest, k),
+            )
+
         end, columns, dense = fold_ahead(row.first, row.last, peek, add, (row.end, row.columns, row.dense))
         k, place = fold(row.rest, end, lower, (jnp.int32(size), row.rest))
-        columns = write(write(columns, place, read(columns, row.rest)), row.rest, k)
-        is_root = (pivot := read(done.pivots, k)) == 0
-        return _Row(
-            lax.select(
-                k < done.row, lax.select(is_root, to_sink, read(done.bounds, 2 * k + 1)), jnp.int32(-1)
-            ),
-            lax.select(is_root, to_sink + 1, read(done.bounds, 2 * k + 2)),
-            read(dense, k) / lax.select(is_root, one, pivot),
-            row.rest + _count(k < done.row),
-            end,
-            columns,
-            dense,
-        )
+        row = row._replace(end=end, columns=columns, dense=dense)
+        finished = row._replace(first=jnp.int32(-1))
+        # Unlike a select, a branch keeps this loop within eight kernels.
+        return varying.cond(k < done.row, lambda: pivot_on(k, place, row), lambda: finished)
 
     def add_row(done: _Progress) -> _Progress:
-        i, start = done.row, done.end
-        row = _Row(i * width, (i + 1) * width, one, start, start, done.columns, done.dense)
+        i, start, none = done.row, done.end, jnp.int32(0)
+        row = _Row(i * width, (i + 1) * width, one, none, none, done.listed, done.dense)
         row = varying.while_loop(lambda row: row.first >= 0, lambda row: eliminate(done, row), row)
 
-        def peek(e: Array, state: Triple) -> Array:
-            return read(state[1], read(row.columns, e))
+        def peek(e: Array, state: tuple[Array, ...]) -> Array:
+            return read(state[0], read(row.columns, e))
 
-        def store(e: Array, entry: Array, state: Triple) -> Triple:
-            (entries, dense, pivot), leaving = state, lax.select(e >= row.rest, entry, zero)
-            return write(entries, e, entry), write(dense, read(row.columns, e), zero), pivot + leaving
+        def store(e: Array, entry: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            (dense, columns, entries, pivot), j = state, read(row.columns, e)
+            columns, entries = write(columns, start + e, j), write(entries, start + e, entry)
+            return write(dense, j, zero), columns, entries, pivot + lax.select(e >= row.rest, entry, zero)
 
-        entries, dense, pivot = fold_ahead(start, row.end, peek, store, (done.entries, row.dense, zero))
-        work = done.work + (row.rest - start).astype(np.float32) * (row.end - row.rest).astype(np.float32)
-        bounds = write(write(done.bounds, 2 * i + 1, row.rest), 2 * i + 2, row.end)
-        return _Progress(
-            i + 1, row.end, work, dense, row.columns, entries, bounds, write(done.pivots, i, pivot)
-        )
+        before = row.dense, done.columns, done.entries, zero
+        dense, columns, entries, pivot = fold_ahead(none, row.end, peek, store, before)
+        work = done.work + row.rest.astype(np.float32) * (row.end - row.rest).astype(np.float32)
+        bounds = write(write(done.bounds, 2 * i + 1, start + row.rest), 2 * i + 2, start + row.end)
+        pivots = write(done.pivots, i, pivot)
+        return _Progress(i + 1, start + row.end, work, dense, row.columns, columns, entries, bounds, pivots)
 
     def goes_on(done: _Progress) -> Array:
         return (done.row < size) & (done.end <= to_sink + capacity) & (done.work <= most_work)
@@ -133,6 +136,7 @@ def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, c
         to_sink + 1,
         jnp.float32(0),
         jnp.zeros(size + 1, probs.dtype),
+        jnp.zeros(size + 2, np.int32),
         jnp.pad(columns.ravel(), spare, constant_values=size),
         jnp.pad(probs.ravel(), spare, constant_values=1),
         jnp.full(2 * size + 1, to_sink + 1),

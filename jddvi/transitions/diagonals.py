@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jddvi._base import varying
 from jddvi._base.devices import place_shares, run_starts
-from jddvi._base.entry import HAS_QUICK_OPTIONS
+from jddvi._base.entry import IS_JAXLIB_0_10
 from jddvi._base.numerics import stored, to_device
 from jddvi._base.pytree import static
 from jddvi.transitions.base import OrderedSweep, Storage, take_rows
@@ -62,7 +62,7 @@ class Diagonals(Storage):
 
     def sweeps(self, rhs: Array, discount: Array, x: Array, count: Array | int) -> tuple[Array, Array]:
         # After jaxlib 0.10, writing into a padded vector is slower than padding anew.
-        if not HAS_QUICK_OPTIONS or (isinstance(count, int) and count % 2):
+        if not IS_JAXLIB_0_10 or (isinstance(count, int) and count % 2):
             return super().sweeps(rhs, discount, x, count)
 
         # Two padded vectors take turns, so that no sweep has to pad or to copy one.

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+from jddvi._base.entry import IS_JAXLIB_0_10
 from jddvi.graph.order import elimination_order
 from jddvi.linear.factors import factorize, substitute, visits_between_roots
 from jddvi.linear.ordered import OrderedRows
@@ -98,3 +99,16 @@ def test_xla_compiles_the_loops_natively_and_in_place():
         for part in program.split("\nENTRY")[0].split("\n\n"):
             keeps_last_sweep = name == "sweeps" and "xla_cpu_small_call" in part
             assert keeps_last_sweep or not re.findall(r"\[\d+\]\S* copy\(", part), name
+
+
+@pytest.mark.skipif(IS_JAXLIB_0_10, reason="it has no such limit")
+def test_no_loop_over_entries_has_more_than_eight_kernels():
+    """Otherwise elimination is six times slower."""
+    for name, lowered in compiled_loops():
+        program = lowered.compile().as_text()
+        parts = {part.split()[0]: part for part in program.split("\n\n") if part.strip()}
+        bodies = [parts[body] for body in re.findall(r"body=(%[\w.-]+)", program)]
+        if name in ("factorize", "visits"):
+            bodies.pop()  # the loop over the rows
+        kernels = [len(re.findall(r" (?:fusion|copy|call|while|conditional)\(", body)) for body in bodies]
+        assert 0 < max(kernels) <= 8, name
