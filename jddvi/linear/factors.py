@@ -119,7 +119,7 @@ def factorize(columns: Array, probs: Array, floor: Array, most_work: Array, *, c
             columns, entries = write(columns, start + e, j), write(entries, start + e, entry)
             return write(dense, j, zero), columns, entries, pivot + lax.select(e >= row.rest, entry, zero)
 
-        before = row.dense, done.columns, done.entries, zero
+        before: tuple[Array, ...] = row.dense, done.columns, done.entries, zero
         dense, columns, entries, pivot = fold_ahead(none, row.end, peek, store, before)
         work = done.work + row.rest.astype(np.float32) * (row.end - row.rest).astype(np.float32)
         bounds = write(write(done.bounds, 2 * i + 1, start + row.rest), 2 * i + 2, start + row.end)

@@ -124,6 +124,14 @@ def test_a_lake_on_which_a_policy_can_linger_almost_for_ever(cost):
     assert 1 - 1e-7 < attained[0] <= 1
 
 
+def test_values_that_have_overshot_are_given_up_soon():
+    """The count of one solve depends on its rounding. To sit out each stall takes about 50,000 products."""
+    lakes = (episodic.lake(40, seed=seed) for seed in (1, 2, 3))
+    found = [jddvi.solve(lake.reordered(lake.random_order()).mdp(), tol=1e-6) for lake in lakes]
+    assert all(solution.converged for solution in found)
+    assert np.mean([solution.num_matvecs for solution in found]) < 30_000
+
+
 @pytest.mark.parametrize("form", catalog.FORMS)
 def test_every_form(form):
     dtype = (np.float64, np.float32)[catalog.FORMS.index(form) % 2]

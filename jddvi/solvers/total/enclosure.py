@@ -35,6 +35,8 @@ LEAST_HORIZON = 100  # the steps that an episode is taken to last, until a corre
 PLATEAU = 100  # values within this many times δ of each other may be merged
 SMALL = 1 / 16  # of the largest value
 PATIENCE_BY_STATE = 20  # steps without progress
+PATIENCE_WITH_NEXT_TRY = 1000  # products, beside as many as came before
+LATE = 1e-4  # of the first residual. Above that, a stall is usual on a chain that mixes slowly.
 WIDENING = 1e4  # of δ, where no lower bound is found
 
 
@@ -214,19 +216,28 @@ class Encloser(PyTree):
 
     def _gives_up(self, run: Enclosure, search: Search) -> Array:
         has_next_try = (run.phase == Phase.UPPER) & ~run.merges
-        is_slow = has_next_try & (search.num_matvecs > 1000 + run.num_matvecs)
+        is_slow = has_next_try & (search.num_matvecs > PATIENCE_WITH_NEXT_TRY + run.num_matvecs)
         is_slow |= (run.phase == Phase.POLICY) & (search.idle_steps > PATIENCE_BY_STATE)
         is_futile = search.has_lost_patience | is_slow | (search.rounding >= run.slack) | search.faults.any()
-        return jnp.where(run.phase == Phase.VALUES, self.limits.end(search), is_futile)
+        ends = jnp.where(run.phase == Phase.VALUES, self.limits.end(search), is_futile)
+        return ends | self._needs_second_try(run, search) if self._may_overshoot else ends
+
+    def _needs_second_try(self, run: Enclosure, search: Search) -> Array:
+        """Whether the values seem to have overshot: a stall has cost about as much as a new start would."""
+        is_values = run.phase == Phase.VALUES
+        is_late = ~is_values | ((search.size < LATE * search.first) & ~search.is_at_floor)
+        before = jnp.where(is_values, search.milestone_matvecs, run.solved.milestone_matvecs)
+        is_slow = is_late & (search.idle_matvecs > PATIENCE_WITH_NEXT_TRY + before)
+        may_retry = (run.phase <= Phase.LOWER) & ~run.penalises_steps & ~self.limits.has_max_steps
+        return may_retry & (is_slow | search.has_lost_patience) & ~search.faults.any()
 
     def _next(self, run: Enclosure) -> Enclosure:
         """Keep what the search has found, and start the next."""
         search, holds = run.search, run.search.size <= self._aim(run, run.search)
         if not self._may_overshoot:
             return self._after(run, holds)
-        has_failed = (run.phase <= Phase.LOWER) & ~holds & search.has_lost_patience & ~search.faults.any()
-        may_retry = ~run.penalises_steps & ~self.limits.has_max_steps
-        return select(has_failed & may_retry, self._second_try(run), self._after(run, holds))
+        has_failed = ~holds & self._needs_second_try(run, search)
+        return select(has_failed, self._second_try(run), self._after(run, holds))
 
     def _second_try(self, run: Enclosure) -> Enclosure:
         search = Search.start(self.total.first_values(None)).replace(num_steps=run.solving.num_steps)
