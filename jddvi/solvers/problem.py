@@ -41,6 +41,11 @@ class Problem(PyTree):
     long_run: LinearSolver = dataclasses.field(default_factory=Iteration)  # for the derivatives of a gain
     ordered_rows: OrderedRows | None = None  # if one sweep, or a few, may find the total reward
 
+    @property
+    def compiles_quickly(self) -> bool:
+        """As its storage form does. This spares each call a search of the tree."""
+        return self.mdp.transitions.compiles_quickly
+
     @classmethod
     def checked(
         cls,
