@@ -201,3 +201,12 @@ def test_a_fair_gambler_wins_in_proportion_to_the_fortune(limit, is_watched):
     assert np.abs(found.values[:-1] - np.arange(2000) / 2000).max() <= found.error_bound < 1e-7
     counts = [(report.num_steps, report.num_matvecs) for report in reports]
     assert counts == sorted(counts) and bool(counts) == is_watched
+
+
+def test_the_work_of_a_second_solver_counts_though_it_fails_too(monkeypatch):
+    monkeypatch.setattr("jddvi.solvers.total.solve._second_solver", lambda _, encloser, run: encloser.linear)
+    reports = []
+    with pytest.warns(jddvi.ConvergenceWarning, match="UNPROVEN"):
+        found = jddvi.solve(episodic.gambler(2000, 100, 0.5).mdp(), progress=reports.append)
+    assert found.num_steps == max(report.num_steps for report in reports)
+    assert found.num_matvecs == max(report.num_matvecs for report in reports)

@@ -100,6 +100,10 @@ def _enclose_on_host(
     if iterates and not _is_enclosed(run) and (exact := _second_solver(problem, encloser, run)) is not None:
         second, search = encloser.replace(linear=exact), first.search.replace(num_steps=run.solved.num_steps)
         again = ended(second, first.replace(search=search, num_matvecs=run.total_matvecs))
+        run = run.replace(  # the work counts, whichever run is kept
+            solved=run.solved.replace(num_steps=again.solved.num_steps),
+            num_matvecs=run.num_matvecs + again.total_matvecs - run.total_matvecs,
+        )
         encloser, run = (second, again) if _is_enclosed(again) else (encloser, run)
     return encloser, _with_all_unbounded(encloser, run, pattern)
 
