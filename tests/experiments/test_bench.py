@@ -1,13 +1,15 @@
 """What the benchmark's figures rest on: the reference, the choice of the fastest peer, and the writer."""
 
+import importlib
 import math
+import subprocess
 
 import numpy as np
 import pytest
 
 import jddvi
 from experiments import field, workloads
-from experiments.bench import pages, reference, robust, speed_tables
+from experiments.bench import pages, reference, regression, robust, speed_tables
 from experiments.bench.handwritten import handwritten_solve, robust_value_iteration
 from experiments.bench.problems import PROBLEMS, Pairs
 from experiments.bench.runs import Run
@@ -89,3 +91,16 @@ def test_the_solves_that_repay_a_build_and_the_distance_from_reading_the_model()
     assert speed_tables.fastest_peers({"a": {"jddvi": [ours], "Storm": [peer]}}, 1e9).endswith("| 2.5× | 3 |")
     assert speed_tables.solves_to_repay(ours, peer._replace(build=2.0)) == "1"
     assert speed_tables.solves_to_repay(ours, peer._replace(warm=0.25)) == "never"
+
+
+def test_an_earlier_revision_is_imported_beside_the_working_tree(tmp_path, monkeypatch):
+    (tmp_path / "jddvi").mkdir()
+    (tmp_path / "jddvi/__init__.py").write_text("from jddvi.mdp import ERA", encoding="utf-8")
+    (tmp_path / "jddvi/mdp.py").write_text("ERA = 'then'", encoding="utf-8")
+    for command in ("init", "add ."):
+        subprocess.run(["git", *command.split()], cwd=tmp_path, check=True)
+    tree = subprocess.check_output(["git", "write-tree"], cwd=tmp_path, text=True).strip()
+    monkeypatch.setattr(regression, "ROOT", tmp_path)
+    assert regression.import_revision(tree).ERA == "then"
+    assert importlib.import_module("jddvi") is jddvi
+    assert not hasattr(importlib.import_module("jddvi.mdp"), "ERA")
