@@ -21,9 +21,10 @@ quick: $(VENV)/installed-dev
 # The newest JAX needs a newer Python than the oldest that we support.
 NEWEST_PYTHON ?= python3.13
 TRANSFORMATIONS := tests/drivers/test_transformations.py tests/drivers/test_modes.py tests/mdp/test_sharding.py
+BY_VERSION := tests/base/test_matmul.py tests/linear/test_factors.py
 
 newest:
-	$(MAKE) quick PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)/newest MORE="$(TRANSFORMATIONS) tests/linear/test_factors.py"
+	$(MAKE) quick PYTHON=$(NEWEST_PYTHON) VENV=$(VENV)/newest MORE="$(TRANSFORMATIONS) $(BY_VERSION)"
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from typing import Any, ParamSpec
 
 import jax
-import jaxlib.version
 from jax.sharding import AbstractMesh, PartitionSpec
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jddvi._base import varying
+from jddvi._base.numerics import IS_JAXLIB_0_10
 from jddvi._base.pytree import is_numeric, take_numbers
 from jddvi._base.types import T
 from jddvi._base.user_code.tracing import Frozen, freeze, is_transformed
@@ -26,7 +26,6 @@ QUICK_OPTIONS = {
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, 32),
 }
-IS_JAXLIB_0_10 = jaxlib.version.__version__.startswith("0.10.")
 
 
 def transferring(fn: Callable[P, T]) -> Callable[P, T]:

@@ -1,10 +1,12 @@
 """Small array helpers that the whole library shares."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib.version
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
@@ -13,6 +15,11 @@ from jddvi._base import varying
 from jddvi._base.types import T
 
 MOST_STEPS = 2**30
+IS_JAXLIB_0_10 = jaxlib.version.__version__.startswith("0.10.")
+
+_LARGE_MATRIX = 2**14  # entries. For a smaller one, a second branch is not worth tracing.
+_ALGORITHMS = {"float32": "F32_F32_F32", "float64": "F64_F64_F64"}  # not every platform has them
+_highest = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
 
 def is_concrete(*trees: object) -> bool:
@@ -39,7 +46,15 @@ def to_device(tree: object) -> Any:
 
 def matmul(a: Array, b: Array) -> Array:
     """`a @ b` at full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    is_large_matvec = {a.ndim, b.ndim} == {1, 2} and max(a.size, b.size) >= _LARGE_MATRIX
+    return _large_matvec(a, b) if is_large_matvec and not IS_JAXLIB_0_10 else _highest(a, b)
+
+
+@jax.jit
+def _large_matvec(a: Array, b: Array) -> Array:
+    """After jaxlib 0.10, `HIGHEST` is several times slower on a CPU than an algorithm that is as exact."""
+    algorithm = _ALGORITHMS.get(jnp.result_type(a, b).name, lax.Precision.HIGHEST)
+    return lax.platform_dependent(a, b, cpu=partial(jnp.matmul, precision=algorithm), default=_highest)
 
 
 # Functions with custom rules are jitted, so that all traces hold the same rules: see `user_code/`.

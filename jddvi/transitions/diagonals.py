@@ -11,8 +11,7 @@ from jax.sharding import Mesh
 
 from jddvi._base import varying
 from jddvi._base.devices import place_shares, run_starts
-from jddvi._base.entry import IS_JAXLIB_0_10
-from jddvi._base.numerics import stored, to_device
+from jddvi._base.numerics import IS_JAXLIB_0_10, stored, to_device
 from jddvi._base.pytree import static
 from jddvi.transitions.base import OrderedSweep, Storage, take_rows
 from jddvi.transitions.one_way import sweep_band

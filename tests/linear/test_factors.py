@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from jddvi._base.entry import IS_JAXLIB_0_10
+from jddvi._base.numerics import IS_JAXLIB_0_10
 from jddvi.graph.order import elimination_order
 from jddvi.linear.factors import factorize, substitute, visits_between_roots
 from jddvi.linear.ordered import OrderedRows
